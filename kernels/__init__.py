@@ -1,0 +1,1 @@
+"""CUDA source of the scan, shipped as package data."""

@@ -1,0 +1,1 @@
+"""Calibrate phasor measurement units from their own data."""

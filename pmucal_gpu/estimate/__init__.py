@@ -1,0 +1,1 @@
+"""The refined estimate: screening, the fit on the exact model, and the weighing of fault patterns."""

@@ -1,0 +1,116 @@
+"""Phasors from both ends of one line, paired by time."""
+
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pmucal_gpu.errors import InputError
+from pmucal_gpu.findings import Finding
+from pmucal_gpu.model.arrays import Complexes, Integers
+from pmucal_gpu.model.line import Line, phasor_bases
+
+CHUNK_FRAMES = 1 << 15
+FEWEST_FRAMES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Frames in memory: finite, in rising time.
+
+    `phasors` has the rows Vs, Vr, Is, Ir: positive sequence, volts line-to-neutral, amps into the line.
+    """
+
+    time_ns: Integers
+    phasors: Complexes
+
+    def __len__(self) -> int:
+        return len(self.time_ns)
+
+    def read(self, start: int, stop: int) -> "Frames":
+        return Frames(self.time_ns[start:stop], self.phasors[:, start:stop])
+
+    def per_unit(self, line: Line) -> Complexes:
+        return self.phasors * (1 / np.array(phasor_bases(line)))[:, None]
+
+
+class FrameStore(Protocol):
+    """Frames that can be read by position, wherever they lie. A long recording keeps them on disk."""
+
+    def __len__(self) -> int: ...
+
+    def read(self, start: int, stop: int) -> Frames: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One line's usable frames, and what was dropped or converted on the way to them."""
+
+    store: FrameStore
+    name: str = "the recording"
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
+    # Whether time counts from 1970 in UTC, or from an origin that the file does not give.
+    dated: bool = False
+    # The nominal frequency, where the file shows it.
+    frequency_hz: float | None = None
+
+    @classmethod
+    def from_arrays(
+        cls, *, time_s: ArrayLike, vs_kv: ArrayLike, vr_kv: ArrayLike, is_a: ArrayLike, ir_a: ArrayLike
+    ) -> Self:
+        """Take complex phasors: voltages line-to-neutral, both currents into the line."""
+        try:
+            seconds = np.asarray(time_s, dtype=np.float64)
+            rows = [np.asarray(row, dtype=np.complex128) for row in (vs_kv, vr_kv, is_a, ir_a)]
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The arrays must hold numbers: {error}.") from None
+        shapes = [row.shape for row in (seconds, *rows)]
+        if seconds.ndim != 1 or len(set(shapes)) > 1:
+            raise InputError(f"The five arrays must be one-dimensional and of one length; got {shapes}.")
+        phasors = np.stack(rows)
+        whole = (np.abs(seconds) < 9e9) & np.isfinite(phasors).all(axis=0) & (phasors[:2] != 0).all(axis=0)
+        time_ns, first = np.unique(np.round(seconds[whole] * 1e9).astype(np.int64), return_index=True)
+        dropped = {"missing": int((~whole).sum()), "duplicate_time": int(whole.sum()) - len(first)}
+        frames = Frames(time_ns, phasors[:, whole][:, first] * np.array([[1e3], [1e3], [1], [1]]))
+        return cls(frames, "the arrays", {reason: count for reason, count in dropped.items() if count})
+
+    def __len__(self) -> int:
+        return len(self.store)
+
+
+def chunks(store: FrameStore, size: int = CHUNK_FRAMES) -> Iterator[Frames]:
+    for start in range(0, len(store), size):
+        yield store.read(start, min(start + size, len(store)))
+
+
+def sample_runs(store: FrameStore, frames: int = 4096, runs: int = 128) -> Frames:
+    """At most `frames` frames, in runs of neighbours that are spread evenly over the store."""
+    if len(store) <= frames:
+        return store.read(0, len(store))
+    length = frames // runs
+    starts = np.linspace(0, len(store) - length, runs).astype(int)
+    parts = [store.read(start, start + length) for start in starts.tolist()]
+    return Frames(np.concatenate([p.time_ns for p in parts]), np.hstack([p.phasors for p in parts]))
+
+
+def time_at(store: FrameStore, position: int) -> int:
+    return int(store.read(position, position + 1).time_ns[0])
+
+
+def position_of(store: FrameStore, time_ns: int) -> int:
+    """The position of the first frame at or after a time."""
+    return bisect_left(range(len(store)), time_ns, key=lambda position: time_at(store, position))
+
+
+def require_frames(name: str, usable: int, dropped: Mapping[str, int]) -> None:
+    """Seven biases need three frames, at three equations each."""
+    if usable < FEWEST_FRAMES:
+        reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items())
+        raise InputError(
+            f"{name}: {usable} usable frames, and a calibration needs at least {FEWEST_FRAMES}."
+            + (f" Dropped: {reasons}." if reasons else "")
+        )

@@ -1,0 +1,1 @@
+"""Joint calibration of lines that meet at buses."""

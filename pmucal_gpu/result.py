@@ -1,0 +1,209 @@
+"""One line's result. The JSON has the same fields, apart from `Result.details`."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from pmucal_gpu.findings import Finding
+from pmucal_gpu.model.arrays import Complexes, Floats, Integers
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.settings import BiasModel, Settings, Source
+
+Status = Literal["healthy", "biased", "ambiguous", "insufficient_data", "model_mismatch", "failed"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrameCounts:
+    read: int
+    used: int
+    dropped: dict[str, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Span:
+    """The first and last frame's time: seconds from 1970 in UTC if `dated`, else as the file counts."""
+
+    start_s: float
+    end_s: float
+    dated: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Region:
+    """A connected group of near-best nodes, described by the best of them."""
+
+    inliers: int
+    eps: float
+    line_error_pct: dict[str, float]
+    bias: dict[str, float]
+    outliers: tuple[str, ...]
+    nodes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """The cube's best node. `regions` starts with that node's own."""
+
+    backend: str
+    search: str
+    grid: tuple[int, int, int]
+    nodes: int
+    seconds: float
+    inliers: int
+    eps: float
+    line_error_pct: dict[str, float]
+    bias: dict[str, float]
+    regions: tuple[Region, ...]
+    condition: float
+    # Table II: for each of r, x and b, how far each bias moves when that value moves by +10%.
+    sensitivity: dict[str, dict[str, float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interval:
+    """A value and its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bias(Interval):
+    p_fault: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correction:
+    """One instrument's biases as a PMU or PDC takes them: multiply by the factor, add the phase."""
+
+    ratio_correction_factor: float
+    phase_deg: float
+    phase_min: float
+    tve_before_pct: float
+    # The 95% bound on the error that is left if the explanation is the true one.
+    tve_after_pct: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Explanation:
+    """One set of faults, with the biases and the line that follow if it is the true one."""
+
+    channels: tuple[str, ...]
+    probability: float
+    # Channels, or `clock_s` and `clock_r`, which turn both angles at one end.
+    faults: tuple[str, ...]
+    description: str
+    # How far a faulty clock, by its name in `faults`, runs ahead.
+    clock_us: dict[str, float]
+    bias: dict[str, float]
+    line: dict[str, float]
+    corrections: dict[str, Correction]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """Values are those of the first explanation; intervals allow for all of them."""
+
+    bias_model: BiasModel
+    line: dict[str, Interval]
+    bias: dict[str, Bias]
+    explanations: tuple[Explanation, ...]
+    # Sending less receiving bias, for v_mag, i_mag, v_ang and i_ang: what the data fixes by itself.
+    disagreement: dict[str, Interval]
+    # The product of X and B in Ω·S, which no magnitude bias changes.
+    xb_product: Interval
+    # Standard deviation of one frame's noise in per unit, on each part of a voltage and of a current.
+    noise: dict[str, float]
+    frequency_hz: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Window:
+    """One stretch of time, calibrated by itself. The tables are empty where it has too few frames."""
+
+    span: Span
+    frames: int
+    status: Status
+    line: dict[str, Interval]
+    bias: dict[str, Bias]
+    disagreement: dict[str, Interval]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    """A disagreement between the two ends that moved. `window` is the position in `Result.windows`."""
+
+    kind: Literal["step", "drift"]
+    quantity: str
+    # The channels that could have moved, likeliest first.
+    channels: tuple[str, ...]
+    window: int
+    size: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """What one line's own data said, kept when the network revises it."""
+
+    status: Status
+    verdict: str
+    advice: tuple[str, ...]
+    estimate: Estimate | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Projection:
+    """The best score over the third axis, on a coarse picture of two. Rows follow the first axis."""
+
+    first_pct: Floats
+    second_pct: Floats
+    inliers: Integers
+    eps: Floats
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ScanPicture:
+    """Projections under the keys rx, rb and xb, and the bias map's arrays, for the curves of figure 9."""
+
+    projections: dict[str, Projection]
+    slope: Floats
+    offset: Floats
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Residuals:
+    """Misfit of a few hundred frames in per unit. Row 0 is the current balance, row 1 the voltage drop."""
+
+    time_s: Floats
+    before: Complexes
+    after: Complexes
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Details:
+    """Arrays for plots and for the network step. HDF5 keeps them; JSON does not."""
+
+    scan: ScanPicture | None = None
+    residuals: Residuals | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """`verdict` is one sentence; `advice` says what it rests on and what to do next."""
+
+    status: Status
+    verdict: str
+    advice: tuple[str, ...] = ()
+    frames: FrameCounts
+    span: Span | None = None
+    scan: Scan | None = None
+    estimate: Estimate | None = None
+    findings: tuple[Finding, ...] = ()
+    windows: tuple[Window, ...] = ()
+    changes: tuple[Change, ...] = ()
+    line_by_line: Verdict | None = None
+    reference: Line
+    source: Source | None = None
+    settings: Settings
+    versions: dict[str, str] = field(default_factory=dict)
+    details: Details = field(default_factory=Details, compare=False, repr=False)

@@ -1,0 +1,35 @@
+"""Quantities in engineers' units, and users' text made safe to print."""
+
+import math
+import re
+from datetime import UTC, datetime, timedelta
+
+from pmucal_gpu.model.channels import is_angle
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def in_display_units(channel: str, value: float) -> tuple[float, str]:
+    """A bias or disagreement in degrees or per cent, with that unit."""
+    return (math.degrees(value), "°") if is_angle(channel) else (100 * value, "%")
+
+
+def signed_bias(channel: str, value: float, decimals: int = 3) -> str:
+    number, unit = in_display_units(channel, value)
+    return f"{number:+z.{decimals}f}{unit}"
+
+
+def moment(seconds: float, dated: bool) -> str:
+    if not dated:
+        return f"{round(seconds, 3):.12g} s"
+    return f"{datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S} UTC"
+
+
+def listed(items: list[str], conjunction: str = "and") -> str:
+    """ "a", "a and b", "a, b and c"."""
+    return f" {conjunction} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -3,10 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
 from pmucal_gpu.findings import Finding
 from pmucal_gpu.model.arrays import Complexes, Floats, Integers
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.settings import BiasModel, Settings, Source
+from pmucal_gpu.settings import BiasModel, Settings
+from pmucal_gpu.source import Source
 
 Status = Literal["healthy", "biased", "ambiguous", "insufficient_data", "model_mismatch", "failed"]
 
@@ -180,11 +184,38 @@ class Residuals:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Likelihood:
+    """All that a line's data and reference say, as a Gaussian in square-root form.
+
+    The log-likelihood of the eight biases is -|factor @ bias - target|² / 2. Given the biases, the apparent
+    R, X, B and G in per unit have mean `line_offset + line_slope @ bias` and covariance `line_covariance`.
+    """
+
+    factor: Floats
+    target: Floats
+    line_offset: Floats
+    line_slope: Floats
+    line_covariance: Floats
+    # Turns each bias into the relative change of its phasor: 1, or 1 / magnitude for an offset.
+    relative: Floats
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Summary:
+    """What the network step needs of a line: its likelihood, and frames that its neighbours also kept."""
+
+    likelihood: Likelihood
+    time_ms: Integers
+    phasors: NDArray[np.complex64]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Details:
     """Arrays for plots and for the network step. HDF5 keeps them; JSON does not."""
 
     scan: ScanPicture | None = None
     residuals: Residuals | None = None
+    summary: Summary | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""What the user chooses: where the data is and how to calibrate. Free of heavy imports, for `--help`."""
+"""How the user chooses to calibrate. Free of heavy imports, for `--help`."""
 
 import math
 import re
@@ -55,17 +55,6 @@ class Settings:
             window_seconds(self.window)
             if self.method == "paper":
                 raise InputError("--window compares intervals, which only --method refined gives.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Source:
-    """Where one line's phasors are, and how to read them. Each field is the flag of the same name."""
-
-    file: str
-    file_r: str | None = None
-    sending: str | None = None
-    receiving: str | None = None
-    map: str | None = None
 
 
 def parse_grid(text: str) -> Grid:

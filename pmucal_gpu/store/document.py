@@ -1,0 +1,27 @@
+"""A result as a versioned JSON document."""
+
+from typing import Any
+
+from pmucal_gpu.errors import InputError
+from pmucal_gpu.result import Result
+from pmucal_gpu.store.codec import DecodeError, decode, encode
+
+FORMAT = 1
+
+
+def result_to_dict(result: Result) -> dict[str, Any]:
+    """What `--json` prints: plain values only, with null for a number that is not finite."""
+    return {"format": FORMAT, **encode(result)}
+
+
+def result_from_dict(document: Any) -> Result:
+    if not isinstance(document, dict) or type(document.get("format")) is not int:
+        raise DecodeError("format: is missing")
+    if document["format"] > FORMAT:
+        raise InputError(
+            f"is in result format {document['format']}, and this version reads up to {FORMAT}. "
+            "Upgrade pmucal-gpu."
+        )
+    if "lines" in document:
+        raise InputError("holds a whole fleet. Name one line's file, from the folder lines in its output.")
+    return decode(Result, document)

@@ -12,3 +12,8 @@ class Finding:
     code: str
     message: str
     level: Level = "warning"
+
+    @property
+    def headline(self) -> str:
+        """The message's first sentence."""
+        return self.message.split(". ")[0].rstrip(".") + "."

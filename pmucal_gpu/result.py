@@ -187,17 +187,21 @@ class Residuals:
 class Likelihood:
     """All that a line's data and reference say, as a Gaussian in square-root form.
 
-    The log-likelihood of the eight biases is -|factor @ bias - target|² / 2. Given the biases, the apparent
+    The log-likelihood of the eight biases is `log_scale - |factor @ bias - target|² / 2`. Given the biases,
     R, X, B and G in per unit have mean `line_offset + line_slope @ bias` and covariance `line_covariance`.
     """
 
     factor: Floats
     target: Floats
+    log_scale: float
+    # The biases at which the model was made linear.
+    anchor: Floats
     line_offset: Floats
     line_slope: Floats
     line_covariance: Floats
     # Turns each bias into the relative change of its phasor: 1, or 1 / magnitude for an offset.
     relative: Floats
+    load_range_a: Floats
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -6,6 +6,14 @@ from datetime import UTC, datetime, timedelta
 
 from pmucal_gpu.model.channels import is_angle
 
+LINE_UNITS = {"r_ohm": ("R", "Ω"), "x_ohm": ("X", "Ω"), "b_us": ("B", "µS")}
+DISAGREEMENT_LABELS = {
+    "v_mag": "voltage magnitudes",
+    "i_mag": "current magnitudes",
+    "v_ang": "voltage angles",
+    "i_ang": "current angles",
+}
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
@@ -22,6 +30,11 @@ def in_display_units(channel: str, value: float) -> tuple[float, str]:
 def signed_bias(channel: str, value: float, decimals: int = 3) -> str:
     number, unit = in_display_units(channel, value)
     return f"{number:+z.{decimals}f}{unit}"
+
+
+def percent_chance(probability: float) -> str:
+    """Never rounded to certainty."""
+    return ">99%" if probability > 0.99 else "<1%" if probability < 0.01 else f"{probability:.0%}"
 
 
 def moment(seconds: float, dated: bool) -> str:

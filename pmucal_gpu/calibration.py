@@ -1,0 +1,114 @@
+"""One line, from its recording to its result."""
+
+import os
+import platform
+import sys
+from collections import Counter
+from dataclasses import replace
+
+from pmucal_gpu.estimate import quality, refine
+from pmucal_gpu.estimate.conclusion import conclude
+from pmucal_gpu.estimate.fit import likelihood_of
+from pmucal_gpu.estimate.survey import survey
+from pmucal_gpu.estimate.tabulate import Context
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.model.recording import Recording, require_frames, time_at
+from pmucal_gpu.paper_verdict import judge_scan
+from pmucal_gpu.progress import Progress, no_progress
+from pmucal_gpu.readers import check_conventions, read_recording
+from pmucal_gpu.result import Details, FrameCounts, Result, Span, Summary
+from pmucal_gpu.scan import check_scan_settings, paper_scan, run_scan
+from pmucal_gpu.settings import Settings
+from pmucal_gpu.source import Source
+from pmucal_gpu.version import VERSION
+
+_USUAL_FREQUENCY_HZ = 60.0
+
+
+def calibrate(
+    data: str | os.PathLike[str] | Source | Recording,
+    line: Line,
+    settings: Settings | None = None,
+    *,
+    progress: Progress = no_progress,
+) -> Result:
+    """Find the instruments' biases and the true R, X and B, given the reference values in `line`."""
+    settings = settings or Settings()
+    check_scan_settings(settings)
+    if not isinstance(data, Source | Recording):
+        data = Source(file=os.fspath(data))
+    if isinstance(data, Source):
+        recording = read_recording(data, line, progress)
+    else:
+        require_frames(data.name, len(data), data.dropped)
+        recording = check_conventions(data, line)
+    method = _by_paper if settings.method == "paper" else _refined
+    result = method(recording, line, settings, progress)
+    return replace(result, source=data if isinstance(data, Source) else None, versions=_versions())
+
+
+def _by_paper(recording: Recording, line: Line, settings: Settings, progress: Progress) -> Result:
+    outcome, used = paper_scan(recording.store, line, settings, progress)
+    findings = recording.findings + outcome.findings
+    status, verdict, advice = judge_scan(outcome.scan, findings)
+    return Result(
+        status=status,
+        verdict=verdict,
+        advice=advice,
+        frames=_counts(recording, used, {"degenerate": len(recording) - used}),
+        span=_span(recording),
+        scan=outcome.scan,
+        findings=findings,
+        reference=line,
+        settings=settings,
+        details=Details(scan=outcome.picture),
+    )
+
+
+def _refined(recording: Recording, line: Line, settings: Settings, progress: Progress) -> Result:
+    seen = survey(recording.store, line, progress)
+    pilot = refine.pilot_fit(seen.points, line, settings)
+    outcome = run_scan(refine.weighted_map(pilot), settings, progress)
+    fit = refine.final_fit(pilot, outcome.scan.regions)
+
+    likelihood = likelihood_of(fit)
+    frequency_hz = settings.frequency_hz or recording.frequency_hz or _USUAL_FREQUENCY_HZ
+    context = Context(likelihood, line, fit.problem.model, quality.frame_noise(seen, fit), frequency_hz)
+    known = [*recording.findings, *quality.quality_findings(seen, fit)]
+    found = conclude(likelihood.factor, likelihood.target, context, settings, known)
+    # The estimate does not depend on the scan's doubts about its own best node.
+    scan_notes = [replace(f, level="note") if f.code != "gpu_fallback" else f for f in outcome.findings]
+    return Result(
+        status=found.status,
+        verdict=found.verdict,
+        advice=found.advice,
+        frames=_counts(recording, seen.used, seen.dropped),
+        span=_span(recording),
+        scan=outcome.scan,
+        estimate=found.estimate,
+        findings=(*found.findings, *scan_notes),
+        reference=line,
+        settings=settings,
+        details=Details(
+            scan=outcome.picture,
+            residuals=quality.residuals_to_plot(seen, fit),
+            summary=Summary(likelihood=likelihood, time_ms=seen.sketch.time_ms, phasors=seen.sketch.phasors),
+        ),
+    )
+
+
+def _counts(recording: Recording, used: int, screened: dict[str, int]) -> FrameCounts:
+    dropped = dict(Counter(recording.dropped) + Counter(screened))
+    return FrameCounts(read=used + sum(dropped.values()), used=used, dropped=dropped)
+
+
+def _span(recording: Recording) -> Span:
+    first, last = (time_at(recording.store, position) / 1e9 for position in (0, len(recording) - 1))
+    return Span(start_s=first, end_s=last, dated=recording.dated)
+
+
+def _versions() -> dict[str, str]:
+    """Of the product, and of those libraries that are loaded and so may have had a part."""
+    libraries = ("numpy", "scipy", "polars", "numba", "cupy", "cuml")
+    loaded = {name: str(getattr(sys.modules.get(name), "__version__", "")) for name in libraries}
+    return {"pmucal": VERSION, "python": platform.python_version()} | {k: v for k, v in loaded.items() if v}

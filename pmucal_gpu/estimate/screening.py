@@ -1,0 +1,135 @@
+"""Frames that do not show the line in steady service, told from the rest and named by reason."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pmucal_gpu.estimate.exact import real_parts, residual_matrix, series_current, unbiased
+from pmucal_gpu.model.arrays import Complexes, Flags, Floats, Integers
+from pmucal_gpu.model.line import Line, parameters_pu
+
+REASONS = ("kept", "switched_out", "frozen", "disturbance", "spike")
+KEPT, SWITCHED_OUT, FROZEN, DISTURBANCE, SPIKE = range(len(REASONS))
+
+_OUTLIER_SIGMAS = 6.0
+# Without noise, rounding is all that is left, and it is no reason to drop a frame.
+_SMALLEST_SCALE_PU = 2e-5
+_SHORTEST_FREEZE = 8
+_SHORTEST_DISTURBANCE = 3
+_FEWEST_TO_LEARN_FROM = 24
+_MOST_TO_LEARN_FROM = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """What ordinary frames of one recording look like, learnt from a sample of them."""
+
+    usual_voltage: Floats
+    dead_current: float
+    freeze_lengths: Floats
+    usual_current: float
+    matrix: Complexes
+    scale: Floats
+
+    @classmethod
+    def learn(cls, features: Complexes, line: Line) -> Self:
+        magnitudes = np.abs(features[:4])
+        usual_voltage = np.quantile(magnitudes[:2], 0.9, axis=1)
+        # A live line draws at least its charging current. The cap guards against a wrong reference B.
+        charging = max(0.25 * parameters_pu(line)[2], 0.02)
+        dead_current = min(charging, 0.05 * float(np.quantile(magnitudes[2] + magnitudes[3], 0.9)))
+        freeze_lengths = _freeze_lengths(magnitudes)
+        live = features[:, _gross_reasons(magnitudes, usual_voltage, dead_current, freeze_lengths) == KEPT]
+        if live.shape[1] < _FEWEST_TO_LEARN_FROM:
+            return cls(
+                usual_voltage, dead_current, freeze_lengths, 1.0, np.zeros((2, 8), complex), np.ones(4)
+            )
+        live = live[:, :: -(-live.shape[1] // _MOST_TO_LEARN_FROM)]
+        usual_current = max(float(np.median(np.abs(series_current(live)))), 1e-3)
+        matrix, scale = _robust_fit(live, line, _noise_growth(live, usual_current))
+        return cls(usual_voltage, dead_current, freeze_lengths, usual_current, matrix, scale)
+
+    def reasons(self, features: Complexes) -> Integers:
+        """For each of a run of frames, its position in `REASONS`."""
+        reasons = _gross_reasons(
+            np.abs(features[:4]), self.usual_voltage, self.dead_current, self.freeze_lengths
+        )
+        misfit = (np.abs(real_parts(self.matrix @ features)) / self.scale[:, None]).max(axis=0)
+        outlier = (misfit > _OUTLIER_SIGMAS * _noise_growth(features, self.usual_current)) & (reasons == KEPT)
+        if outlier.any():
+            reasons[outlier] = DISTURBANCE
+            disturbed = reasons == DISTURBANCE
+            reasons[disturbed & (_run_lengths(disturbed) < _SHORTEST_DISTURBANCE)] = SPIKE
+        return reasons
+
+
+def _gross_reasons(
+    magnitudes: Floats, usual_voltage: Floats, dead_current: float, freezes: Floats
+) -> Integers:
+    reasons = np.full(magnitudes.shape[1], KEPT)
+    for repeats, shortest in zip(_repeats(magnitudes), freezes, strict=True):
+        if np.count_nonzero(repeats) >= shortest:
+            reasons[1:][repeats & (_run_lengths(repeats) >= shortest)] = FROZEN
+    voltage = np.minimum(magnitudes[0] / usual_voltage[0], magnitudes[1] / usual_voltage[1])
+    reasons[(voltage < 0.2) | (magnitudes[2] + magnitudes[3] < dead_current)] = SWITCHED_OUT
+    return reasons
+
+
+def _repeats(magnitudes: Floats) -> Flags:
+    return np.abs(np.diff(magnitudes)) <= 1e-13 * magnitudes[:, 1:]
+
+
+def _freeze_lengths(magnitudes: Floats) -> Floats:
+    """The run of equal readings on each phasor that chance would not give, as a coarse one often repeats."""
+    share = np.clip(_repeats(magnitudes).mean(axis=1), 1e-9, 1 - 1e-12)
+    return np.maximum(_SHORTEST_FREEZE, np.log(1e-9) / np.log(share))
+
+
+def _run_lengths(flags: Flags) -> Integers:
+    """For each entry, the length of the run of equal entries that it lies in."""
+    lengths = np.diff(np.flatnonzero(np.concatenate([[True], flags[1:] != flags[:-1], [True]])))
+    return np.repeat(lengths, lengths)
+
+
+def _noise_growth(features: Complexes, usual_current: float) -> Floats:
+    """Noise may grow with the current, and a heavy load must not pass for a spike."""
+    return np.maximum(1.0, np.abs(series_current(features)) / usual_current)
+
+
+def _robust_fit(features: Complexes, line: Line, growth: Floats) -> tuple[Complexes, Floats]:
+    """A residual matrix that fits most frames whatever the biases are, and each real residual's scale.
+
+    The reference's residuals are regressed on voltage, current and the unit phasors, first on the closest
+    frames and then on all that the fit could explain. A frame at a load that the fit has not yet seen is
+    judged by how far the fit may be out there, so a second load level is taken in and a spike is not.
+    """
+    reference = residual_matrix(unbiased(line), "ratio")
+    basis = np.vstack([[0.5, 0.5] + [0] * 6, [0, 0, 0.5, -0.5] + [0] * 4, np.eye(4, 8, 4)])
+    regressors, start = basis @ features, reference @ features
+    impedance = abs(complex(*parameters_pu(line)[:2]))
+    prior_sd = np.array([[1, 0.05, *[0.01] * 4], [1, 0.3 * impedance, *[0.01] * 4]])
+
+    residuals = start - (np.median(start.real, axis=1) + 1j * np.median(start.imag, axis=1))[:, None]
+    coefficients, doubt = np.zeros((2, 6), complex), np.zeros(start.shape)
+    for concentrating in (True, True, False, False, False):
+        scale = _scale(residuals)
+        distance = (real_parts(residuals) ** 2 / (scale[:, None] ** 2 + np.tile(doubt, (2, 1)))).max(axis=0)
+        distance /= growth**2
+        kept = distance <= (np.quantile(distance, 0.6) if concentrating else max(16.0, distance.min()))
+        # Counting all frames as sixteen keeps noise from passing for a change in load.
+        weighted = regressors[:, kept].conj() * (16 / np.count_nonzero(kept))
+        gram, moments = weighted @ regressors[:, kept].T, weighted @ start[:, kept].T
+        for row, variance in enumerate(scale[:2] ** 2 + scale[2:] ** 2):
+            covariance = np.linalg.inv(gram / variance + np.diag(prior_sd[row] ** -2.0))
+            coefficients[row] = covariance @ moments[:, row] / variance
+            doubt[row] = np.abs((regressors * (covariance @ regressors.conj())).sum(axis=0))
+        residuals = start - coefficients @ regressors
+    return reference - coefficients @ basis, _scale(residuals)
+
+
+def _scale(residuals: Complexes) -> Floats:
+    """A standard deviation that holds with up to 30% of outliers, and on coarsely rounded readings."""
+    sizes = np.abs(real_parts(residuals))
+    position = int(0.7 * sizes.shape[1])
+    return np.maximum(np.partition(sizes, position)[:, position] / 1.036, _SMALLEST_SCALE_PU)

@@ -1,0 +1,40 @@
+"""A few frames of a recording, chosen by their time alone, so that neighbouring lines choose the same."""
+
+import numpy as np
+
+from pmucal_gpu.model.arrays import Complexes, Integers
+
+SKETCH_FRAMES = 1024
+
+
+class Sketch:
+    """Keeps the frames whose time has the smallest hash. Two sketches then share a fair sample of any overlap."""
+
+    def __init__(self, sample_time_ns: Integers) -> None:
+        self._period_ms = _nominal_period_ms(sample_time_ns)
+        self.time_ms = np.empty(0, np.int64)
+        self.phasors = np.empty((4, 0), np.complex64)
+
+    def add(self, time_ns: Integers, phasors: Complexes) -> None:
+        # Snapping to the reporting grid removes jitter and the rounding of stamps.
+        time_ms = np.rint(np.rint(time_ns / (self._period_ms * 1e6)) * self._period_ms).astype(np.int64)
+        chosen = _smallest_hashes(time_ms)
+        time_ms, first = np.unique(np.concatenate([self.time_ms, time_ms[chosen]]), return_index=True)
+        kept = np.sort(_smallest_hashes(time_ms))
+        self.time_ms = time_ms[kept]
+        self.phasors = np.hstack([self.phasors, phasors[:, chosen].astype(np.complex64)])[:, first[kept]]
+
+
+def _nominal_period_ms(time_ns: Integers) -> float:
+    steps = np.diff(time_ns) / 1e6
+    usual = np.quantile(steps, 0.5, method="lower")
+    period = float(steps[np.abs(steps - usual) <= 0.4 * usual].mean())
+    return 1e3 / round(1e3 / period) if period < 1e3 else 1e3 * round(period / 1e3)
+
+
+def _smallest_hashes(time_ms: Integers) -> Integers:
+    if len(time_ms) <= SKETCH_FRAMES:
+        return np.arange(len(time_ms))
+    mixed = time_ms.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+    return np.argpartition(mixed, SKETCH_FRAMES)[:SKETCH_FRAMES]

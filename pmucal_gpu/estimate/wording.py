@@ -1,0 +1,114 @@
+"""Plain words for what was found, what it rests on, and what to do."""
+
+from collections.abc import Sequence
+
+from pmucal_gpu.estimate.priors import CLOCKS
+from pmucal_gpu.estimate.verdict import SURE, suspects
+from pmucal_gpu.findings import Finding
+from pmucal_gpu.model.arrays import Floats
+from pmucal_gpu.model.channels import channel_label
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.result import Estimate, Explanation, Status
+from pmucal_gpu.settings import Settings
+from pmucal_gpu.text import DISAGREEMENT_LABELS, LINE_UNITS, in_display_units, listed, percent_chance
+
+
+def verdict_for(status: Status, estimate: Estimate, findings: Sequence[Finding], settings: Settings) -> str:
+    if status == "model_mismatch":
+        return next(finding.headline for finding in findings if finding.level == "mismatch")
+    if status == "insufficient_data":
+        return "This recording cannot show whether the instruments are healthy."
+    if status == "healthy":
+        standard = (
+            "exact" if settings.accuracy_class == "ideal" else f"within class {settings.accuracy_class}"
+        )
+        return f"No fault shows: the two ends agree as instruments {standard} would."
+    if status == "biased":
+        return _sentence(estimate.explanations[0].description)
+    rivals = _rivals(estimate)
+    choices = "; or ".join(f"{rival.description} ({percent_chance(rival.probability)})" for rival in rivals)
+    return _sentence(f"either {choices}" if len(rivals) > 1 else f"probably {choices}")
+
+
+def advice_for(
+    status: Status, estimate: Estimate, findings: Sequence[Finding], line: Line, settings: Settings
+) -> tuple[str, ...]:
+    if status == "model_mismatch":
+        return ("Use none of the figures below until the cause is found: they assume one plain line.",)
+    if status == "insufficient_data":
+        missing = [f.message for f in findings if f.code in ("few_frames", "low_excitation")]
+        return tuple(missing[:1]) or ("Record over a wider range of load.",)
+    advice = _disagreements(estimate)
+    if status == "ambiguous":
+        advice.append(_how_to_settle(estimate))
+    if status == "biased":
+        instruments = sorted({channel[:2].capitalize() for channel in suspects(estimate)})
+        advice.append(f"Check {listed(instruments)}, or enter the corrections in the PMU or PDC.")
+    return (*advice, *_database_changes(estimate, line), _assumption(status, settings))
+
+
+def weakness(load_range_a: Floats, hidden: Sequence[str]) -> Finding:
+    names = list(dict.fromkeys("a clock" if fault in CLOCKS else channel_label(fault) for fault in hidden))
+    loss = f"a typical fault in {listed(names, 'or')} would not show" if names else "X stays uncertain"
+    message = (
+        f"The current stays between {load_range_a[0]:,.0f} and {load_range_a[1]:,.0f} A, so at this noise {loss} "
+        "and the answer leans on the reference. Record over a wider range of load, such as a whole day."
+    )
+    return Finding("low_excitation", message)
+
+
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def _rivals(estimate: Estimate) -> list[Explanation]:
+    likeliest = estimate.explanations[0].probability
+    return [
+        rival
+        for i, rival in enumerate(estimate.explanations[:4])
+        if i < 2 or rival.probability > likeliest / 4
+    ]
+
+
+def _disagreements(estimate: Estimate) -> list[str]:
+    sentences = []
+    suspected = {channel[0] + channel[2:] for channel in suspects(estimate)}
+    for name, interval in estimate.disagreement.items():
+        if name in suspected and interval.low * interval.high > 0:
+            size, unit = in_display_units(name, abs(interval.value))
+            margin, _ = in_display_units(name, (interval.high - interval.low) / 2)
+            decimals = 2 if margin >= 0.005 else 3
+            amount = f"{size:.{decimals}f} ± {max(margin, 0.001):.{decimals}f}{unit}"
+            sentences.append(f"The two {DISAGREEMENT_LABELS[name]} disagree by {amount}.")
+    return sentences
+
+
+def _how_to_settle(estimate: Estimate) -> str:
+    rivals = _rivals(estimate)
+    if not all(rival.faults for rival in rivals):
+        return "The disagreement is near what healthy instruments give. Watch it before sending a crew."
+    open_channels = [channel for channel in suspects(estimate) if estimate.bias[channel].p_fault < SURE]
+    flags = listed(list(dict.fromkeys(f"--trust {channel[:2]}" for channel in open_channels)), "or")
+    by_voltage = any(channel.startswith("v") for channel in open_channels)
+    neighbour = "a neighbouring line" if by_voltage else "every other branch at one of its buses"
+    return (
+        f"This data cannot tell these apart. Testing one instrument and trusting it ({flags}), or adding "
+        f"{neighbour} with fleet --network, would settle it."
+    )
+
+
+def _database_changes(estimate: Estimate, line: Line) -> list[str]:
+    changes = []
+    for name, found in estimate.line.items():
+        reference = getattr(line, name)
+        symbol, unit = LINE_UNITS[name]
+        if not found.low <= reference <= found.high and abs(found.value - reference) > 0.005 * reference:
+            changes.append(f"{symbol} from {reference:.5g} to {found.value:.5g} {unit}")
+    return [f"The data does not support the reference: change {listed(changes)}."] if changes else []
+
+
+def _assumption(status: Status, settings: Settings) -> str:
+    trusted = f", and on trusting {listed(list(settings.trust))}" if settings.trust else ""
+    if status == "healthy":
+        return f"This rests on faults being rare{trusted}: equal ratio errors at both ends would not show."
+    return f"This rests on few channels being faulty, on a line with next to no shunt conductance{trusted}."

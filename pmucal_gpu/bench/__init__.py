@@ -1,0 +1,1 @@
+"""Grid resolution against run time."""

@@ -1,0 +1,54 @@
+"""`pmucal report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pmucal_gpu.atomic import check_output
+from pmucal_gpu.cli.progress import shown_progress
+from pmucal_gpu.errors import InputError
+from pmucal_gpu.text import printable
+
+
+def report(
+    result: Annotated[Path, Argument(metavar="RESULT", help="A stored result, or a fleet's folder.")],
+    out: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Where to write one line's page. [default: beside it]")
+    ] = None,
+    line: Annotated[str | None, Option(metavar="NAME", help="Draw this line of a fleet's folder.")] = None,
+) -> None:
+    """Draw the HTML report of a stored result."""
+    from pmucal_gpu.fleet.folder import Folder
+    from pmucal_gpu.fleet.overview import redraw, stem_of
+
+    folder = Folder(result)
+    if not result.is_dir():
+        if line is not None:
+            raise InputError(f"{result}: --line chooses from a fleet's folder, and this is not a folder.")
+        page = _draw_line(result, out)
+    elif line is not None:
+        page = _draw_line(folder.result(stem_of(folder, line)), out)
+    elif out:
+        raise InputError(f"{result}: a fleet's pages stay in its folder. With --out, choose one by --line.")
+    else:
+        with shown_progress() as progress:
+            redraw(folder, progress)
+        page = folder.index
+    print(printable(str(page)))
+
+
+def _draw_line(path: Path, out: Path | None) -> Path:
+    from pmucal_gpu.fleet.stored import INDEX_LINK, read_receipt
+    from pmucal_gpu.report.pages import line_page
+    from pmucal_gpu.store.files import load_result, write_whole
+
+    result = load_result(path)
+    page = out or path.with_suffix(".html")
+    if page.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{page}: a report is an HTML page; name a file that ends in .html.")
+    check_output(page, [path])
+    receipt = read_receipt(path)
+    index = INDEX_LINK if receipt and (page.parent / INDEX_LINK).is_file() else None
+    write_whole(page, line_page(result, receipt.name if receipt else None, index))
+    return page

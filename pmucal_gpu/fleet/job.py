@@ -1,0 +1,60 @@
+"""The work on one line, wherever it runs."""
+
+import threading
+from dataclasses import dataclass
+
+from pmucal_gpu.errors import PmucalError
+from pmucal_gpu.findings import Finding
+from pmucal_gpu.fleet.fingerprint import Fingerprint, take_fingerprint
+from pmucal_gpu.fleet.manifest import Entry
+from pmucal_gpu.fleet.stored import Parcel, pack
+from pmucal_gpu.result import FrameCounts, Result
+from pmucal_gpu.version import VERSION
+
+# A worker may have several threads, but the scan already uses every core that the process was given.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    entry: Entry
+    # False where the network step will revise the line, and draw it then.
+    draw: bool
+    version: str = VERSION
+
+
+def run_job(job: Job) -> Parcel:
+    """A line's failure is its result: it must not end the night's run."""
+    from pmucal_gpu.calibrate import calibrate_line
+
+    if job.version != VERSION:
+        raise PmucalError(f"a worker has pmucal-gpu {VERSION}, and this machine has {job.version}")
+    entry = job.entry
+    try:
+        with _ONE_AT_A_TIME:
+            fingerprint = take_fingerprint(entry)
+            result = calibrate_line(entry.source, entry.line, entry.settings)
+            return pack(entry.name, fingerprint, result, draw=job.draw)
+    except PmucalError as error:
+        return failed_parcel(entry, str(error))
+    except Exception as error:
+        return failed_parcel(entry, f"Unexpected {type(error).__name__}: {error}")
+
+
+def failed_result(entry: Entry, reason: str) -> Result:
+    return Result(
+        status="failed",
+        verdict=reason,
+        advice=("Mend the cause and run the same command again. Finished lines are not repeated.",),
+        frames=FrameCounts(read=0, used=0, dropped={}),
+        findings=(Finding("failed", reason),),
+        reference=entry.line,
+        source=entry.source,
+        settings=entry.settings,
+        versions={"pmucal_gpu": VERSION},
+    )
+
+
+def failed_parcel(entry: Entry, reason: str) -> Parcel:
+    """Its fingerprint matches nothing, so the next run tries the line again."""
+    return pack(entry.name, Fingerprint(), failed_result(entry, reason))

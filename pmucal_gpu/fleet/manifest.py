@@ -1,0 +1,208 @@
+"""The table that lists a fleet's lines. All its problems are reported at once."""
+
+import difflib
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pmucal_gpu.errors import InputError
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.readers import Row, SmallTable, read_small_table
+from pmucal_gpu.settings import Settings, parse_trust
+from pmucal_gpu.source import Source
+from pmucal_gpu.text import listed
+
+T = TypeVar("T")
+
+_NUMBERS = tuple(field.name for field in fields(Line))
+_REQUIRED = ("name", "file", *_NUMBERS)
+_BUSES = ("from_bus", "to_bus")
+_COMPLETE = ("from_complete", "to_complete")
+_READING = {field.name: field.default for field in fields(Source)}
+_COLUMNS = {*_REQUIRED, *_BUSES, *_COMPLETE, *_READING, "trust", "accuracy_class"}
+_PATHS = ("file", "file_r", "map")
+_YES, _NO = ("yes", "y", "true", "1"), ("no", "n", "false", "0", "")
+_LONGEST_NAME = 1000
+_MOST_PROBLEMS_SHOWN = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """One row, with absolute paths, and with the fleet's settings under the row's own."""
+
+    name: str
+    source: Source
+    line: Line
+    settings: Settings
+    from_bus: str = ""
+    to_bus: str = ""
+    from_complete: bool = False
+    to_complete: bool = False
+
+
+def read_manifest(path: Path, settings: Settings, *, network: bool = False) -> list[Entry]:
+    table = read_small_table(path)
+    required = _REQUIRED + _BUSES if network else _REQUIRED
+    header = _find_header(path, table)
+    columns = [_column_name(cell) for cell in header.cells]
+    problems = [f"line {header.line}: {problem}" for problem in _header_problems(columns, required)]
+    reader = _RowReader(table, path.absolute().parent, settings, columns, required)
+    rows = [row for row in table.rows if row.line > header.line and not _is_remark(row, header)]
+    entries = [reader.entry(row) for row in rows]
+    problems += reader.problems
+    if problems:
+        raise InputError(_listing(path, problems))
+    if not entries:
+        raise InputError(f"{path}: has a header and no lines.")
+    return [entry for entry in entries if entry]
+
+
+def _column_name(cell: str) -> str:
+    return re.sub(r"[\W_]+", "_", cell.lower().replace("µ", "u").replace("μ", "u")).strip("_")
+
+
+def _find_header(path: Path, table: SmallTable) -> Row:
+    for row in table.rows:
+        if len({_column_name(cell) for cell in row.cells} & set(_REQUIRED)) >= 2:
+            return row
+    raise InputError(f"{path}: is not a manifest. That is a table with the columns {','.join(_REQUIRED)}.")
+
+
+def _header_problems(columns: list[str], required: tuple[str, ...]) -> list[str]:
+    problems = [
+        f"the column {name} is missing" + (", and --network needs it" if name in _BUSES else "")
+        for name in required
+        if name not in columns
+    ]
+    problems += [f"the column {name} appears twice" for name in sorted(_COLUMNS) if columns.count(name) > 1]
+    # Other columns are the user's own, but a misspelt one of ours must not be ignored in silence.
+    unused = sorted(_COLUMNS - set(columns))
+    for name in columns:
+        if name not in _COLUMNS and (meant := difflib.get_close_matches(name, unused, 1, 0.82)):
+            problems.append(f"the column {name} looks like {meant[0]}: correct it, or give it another name")
+    return problems
+
+
+def _is_remark(row: Row, header: Row) -> bool:
+    """A comment, or the header again where two manifests were joined."""
+    return row.cells == header.cells or (row.cells[0].startswith("#") and not any(row.cells[1:]))
+
+
+def _listing(path: Path, problems: list[str]) -> str:
+    shown = [problem.rstrip(".") + "." for problem in problems[:_MOST_PROBLEMS_SHOWN]]
+    if len(problems) == 1:
+        return f"{path}, {shown[0]}"
+    if len(problems) > len(shown):
+        shown.append(f"and {len(problems) - len(shown):,} more.")
+    return "\n  ".join([f"{path} has {len(problems):,} problems:", *shown])
+
+
+class _RowReader:
+    """Turns rows into entries, and collects what is wrong with them."""
+
+    def __init__(
+        self,
+        table: SmallTable,
+        folder: Path,
+        settings: Settings,
+        columns: list[str],
+        required: tuple[str, ...],
+    ) -> None:
+        self.problems: list[str] = []
+        self._table, self._folder, self._settings = table, folder, settings
+        self._columns, self._required = columns, required
+        self._named_on: dict[str, int] = {}
+        self._line = 0
+
+    def entry(self, row: Row) -> Entry | None:
+        self._line = row.line
+        if any(row.cells[len(self._columns) :]):
+            self._note("has more cells than the header. Put quotes around a cell that holds a comma")
+            return None
+        cells = dict.fromkeys(_COLUMNS, "") | dict(zip(self._columns, row.cells, strict=False))
+        self._check_names(cells)
+        line, source, settings = self._reference(cells), self._source(cells), self._own_settings(cells)
+        place: dict[str, Any] = {name: self._attempt(name, _yes_or_no, cells[name]) for name in _COMPLETE}
+        place |= {name: cells[name] for name in _BUSES}
+        if line is None or source is None:
+            return None
+        return Entry(name=cells["name"], source=source, line=line, settings=settings, **place)
+
+    def _check_names(self, cells: dict[str, str]) -> None:
+        if empty := [name for name in self._required if name in self._columns and not cells[name]]:
+            self._note(f"{listed(empty)} {'is' if len(empty) == 1 else 'are'} empty")
+        name = cells["name"]
+        if len(name) > _LONGEST_NAME:
+            self._note(f"the name is longer than {_LONGEST_NAME} characters")
+        elif name and (first := self._named_on.setdefault(name, self._line)) != self._line:
+            self._note(f"the name {name!r} is already used on line {first}")
+        if "from_bus" in self._required and cells["from_bus"] and cells["from_bus"] == cells["to_bus"]:
+            self._note(f"from_bus and to_bus are both {cells['to_bus']!r}")
+
+    def _reference(self, cells: dict[str, str]) -> Line | None:
+        values = {
+            name: self._attempt(name, self._line_value, name, cells[name]) for name in _NUMBERS if cells[name]
+        }
+        numbers = {name: value for name, value in values.items() if value is not None}
+        return Line(**numbers) if len(numbers) == len(_NUMBERS) else None
+
+    def _line_value(self, name: str, cell: str) -> float:
+        """Checked beside harmless values, so that one bad number does not hide the next."""
+        return getattr(Line(**dict.fromkeys(_NUMBERS, 1.0) | {name: self._table.number(cell)}), name)
+
+    def _source(self, cells: dict[str, str]) -> Source | None:
+        values: dict[str, Any] = {name: cells[name] for name in _READING if cells[name]}
+        for name, cell in values.items():
+            if name in _PATHS:
+                values[name] = self._path(cell)
+            elif _READING[name] is False:
+                values[name] = self._attempt(name, _yes_or_no, cell)
+        return self._attempt("", lambda: Source(**values)) if cells["file"] else None
+
+    def _path(self, cell: str) -> str:
+        """A manifest made on Windows works elsewhere too."""
+        path = os.path.expanduser(cell)  # noqa: PTH111 - Path's own raises on an unknown user
+        if "\\" in path and not os.path.lexists(self._folder / path):
+            path = path.replace("\\", "/")
+        return str(self._folder / path)
+
+    def _own_settings(self, cells: dict[str, str]) -> Settings:
+        settings = self._settings
+        for name, parse in (("trust", parse_trust), ("accuracy_class", self._accuracy_class)):
+            if cells[name]:
+                changed = self._attempt(name, _with_field, settings, name, parse(cells[name]))
+                settings = changed or settings
+        return settings
+
+    def _accuracy_class(self, cell: str) -> str:
+        """A spreadsheet may write class 1 as 1.0, and 0.2 as 0,20."""
+        try:
+            return f"{self._table.number(cell):g}"
+        except ValueError:
+            return cell.lower()
+
+    def _attempt(self, column: str, parse: Callable[..., T], *arguments: Any) -> T | None:
+        try:
+            return parse(*arguments)
+        except ValueError as error:
+            self._note(f"{column}: {error}")
+        except InputError as error:
+            # These messages start with a flag; here it is a column.
+            self._note(re.sub(r"^--([\w-]+)", lambda flag: flag[1].replace("-", "_"), str(error)))
+        return None
+
+    def _note(self, problem: str) -> None:
+        self.problems.append(f"line {self._line}: {problem}")
+
+
+def _with_field(settings: Settings, name: str, value: Any) -> Settings:
+    return replace(settings, **{name: value})
+
+
+def _yes_or_no(cell: str) -> bool:
+    if cell.lower() not in _YES + _NO:
+        raise ValueError(f"takes yes or no; got {cell!r}")
+    return cell.lower() in _YES

@@ -1,0 +1,128 @@
+"""The little that a fleet's page and table need of each line."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from pmucal_gpu.model.channels import AXES, PHASORS
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.report.words import PARAMETERS, STATUS_LABELS, change_sentence
+from pmucal_gpu.result import Bias, Interval, Result, Status
+
+# A smaller correction is not worth an edit of the database.
+_SMALLEST_EDIT = 0.01
+_SUSPECT_FROM = 0.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Brief:
+    """Under the paper's method, `line` and `bias` are the scan's, with no bounds or probabilities."""
+
+    status: Status
+    status_alone: Status | None
+    verdict: str
+    advice: tuple[str, ...]
+    frames_used: int
+    frames_read: int
+    reference: Line
+    line: dict[str, Interval]
+    bias: dict[str, Bias]
+    # The database values to change.
+    edits: dict[str, float]
+    # The probability of a fault in each instrument that may have one, likeliest first.
+    suspects: dict[str, float]
+    # The largest total vector error among the instruments that the first explanation blames.
+    tve_pct: float | None
+    changes: tuple[str, ...]
+    findings: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FleetRow:
+    """Files are relative to the fleet's folder."""
+
+    name: str
+    from_bus: str
+    to_bus: str
+    result_file: str
+    page: str
+    brief: Brief
+
+    def bus_of(self, instrument: str) -> str:
+        return self.from_bus if instrument.endswith("s") else self.to_bus
+
+
+def brief_of(result: Result) -> Brief:
+    line, bias = _values(result)
+    return Brief(
+        status=result.status,
+        status_alone=result.line_by_line.status if result.line_by_line else None,
+        verdict=result.verdict,
+        advice=result.advice,
+        frames_used=result.frames.used,
+        frames_read=result.frames.read,
+        reference=result.reference,
+        line=line,
+        bias=bias,
+        edits=proposed_edits(result),
+        suspects=_suspects(result),
+        tve_pct=_worst_tve_pct(result),
+        changes=tuple(change_sentence(change, result) for change in result.changes),
+        findings=tuple(dict.fromkeys(finding.code for finding in result.findings)),
+    )
+
+
+def proposed_edits(result: Result) -> dict[str, float]:
+    """Estimates whose interval excludes the reference, on a line whose verdict is settled."""
+    if not result.estimate or result.status not in ("healthy", "biased") or result.changes:
+        return {}
+    edits = {}
+    for name, estimate in result.estimate.line.items():
+        reference = getattr(result.reference, name, None)
+        if reference is None or estimate.value <= 0 or estimate.low <= reference <= estimate.high:
+            continue
+        if abs(estimate.value - reference) >= _SMALLEST_EDIT * reference:
+            edits[name] = estimate.value
+    return edits
+
+
+def ranked(rows: Iterable[FleetRow]) -> list[FleetRow]:
+    """By status, with a line that changed over time among the ambiguous; then by the size of the error."""
+    order = list(STATUS_LABELS)
+
+    def need(row: FleetRow) -> tuple[float, ...]:
+        brief = row.brief
+        level = min(order.index(brief.status), order.index("ambiguous") if brief.changes else len(order))
+        return level, -(brief.tve_pct or 0), -len(brief.changes), -len(brief.edits)
+
+    return sorted(rows, key=need)
+
+
+def _values(result: Result) -> tuple[dict[str, Interval], dict[str, Bias]]:
+    if result.estimate:
+        return result.estimate.line, result.estimate.bias
+    if not result.scan:
+        return {}, {}
+    unknown = {"low": math.nan, "high": math.nan}
+    errors = zip(PARAMETERS, (result.scan.line_error_pct[axis] for axis in AXES), strict=True)
+    line = {name: getattr(result.reference, name) * (1 + error / 100) for name, error in errors}
+    return (
+        {name: Interval(value=value, **unknown) for name, value in line.items()},
+        {name: Bias(value=value, p_fault=math.nan, **unknown) for name, value in result.scan.bias.items()},
+    )
+
+
+def _suspects(result: Result) -> dict[str, float]:
+    if not result.estimate or result.status not in ("biased", "ambiguous"):
+        return {}
+    bias = result.estimate.bias
+    chances = {name: max(bias[f"{name}_mag"].p_fault, bias[f"{name}_ang"].p_fault) for name in PHASORS}
+    likeliest = sorted(chances, key=lambda name: -chances[name])
+    return {name: chances[name] for name in likeliest if chances[name] >= _SUSPECT_FROM}
+
+
+def _worst_tve_pct(result: Result) -> float | None:
+    if not result.estimate or not result.estimate.explanations or not _suspects(result):
+        return None
+    errors = [each.tve_before_pct for each in result.estimate.explanations[0].corrections.values()]
+    return max(filter(math.isfinite, errors), default=None)

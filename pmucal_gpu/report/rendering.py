@@ -1,0 +1,49 @@
+"""Templates to pages, with users' text kept as text."""
+
+from functools import cache
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from pmucal_gpu.model.channels import channel_label, is_angle
+from pmucal_gpu.report import words
+from pmucal_gpu.report.charts import fault_style
+from pmucal_gpu.text import in_display_units, moment, printable
+from pmucal_gpu.version import VERSION
+
+
+def render(template: str, **values: Any) -> bytes:
+    return printable(_environment().get_template(template).render(values)).encode()
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("pmucal_gpu.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    environment.filters.update(
+        number=words.number,
+        chance=words.chance,
+        in_units=_in_units,
+        channel=channel_label,
+        fault_style=fault_style,
+        moment=moment,
+    )
+    environment.tests.update(angle=is_angle)
+    environment.globals.update(
+        STATUS_LABELS=words.STATUS_LABELS,
+        PARAMETERS=words.PARAMETERS,
+        INSTRUMENTS=words.INSTRUMENTS,
+        VERSION=VERSION,
+    )
+    return environment
+
+
+def _in_units(value: float, channel: str) -> str:
+    shown, unit = in_display_units(channel, value)
+    return words.number(shown, "+z.3f") + unit

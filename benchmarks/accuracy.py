@@ -7,7 +7,7 @@ MANIFEST lists noise-free recordings with their exact R, X and B, on which inter
 
 import csv
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -84,8 +84,8 @@ NOISES: dict[str, Noise] = {
 }
 
 
-def trials(branches: list[Branch], noise: Noise, rounds: int) -> Iterator[tuple[Recording, Planted]]:
-    for seed in range(rounds):
+def trials(branches: list[Branch], noise: Noise, seeds: Iterable[int]) -> Iterator[tuple[Recording, Planted]]:
+    for seed in seeds:
         for position, branch in enumerate(branches):
             rng = np.random.default_rng([seed, position])
             planted = plant(branch.line, rng)
@@ -95,14 +95,14 @@ def trials(branches: list[Branch], noise: Noise, rounds: int) -> Iterator[tuple[
 
 def refined(branches: list[Branch], noise: Noise, rounds: int) -> Score:
     score = Score()
-    for recording, planted in trials(branches, noise, rounds):
+    for recording, planted in trials(branches, noise, range(rounds)):
         score.add(calibrate(recording, planted.scenario.reference), planted)
     return score
 
 
 def compare_baselines(branches: list[Branch], noise: Noise, rounds: int, score: Score) -> None:
     errors: dict[str, list[np.ndarray]] = {}
-    for recording, planted in trials(branches, noise, rounds):
+    for recording, planted in trials(branches, noise, range(rounds)):
         line, reference = planted.scenario.line, planted.scenario.reference
         phasors = recording.store.per_unit(line)
         node = calibrate(recording, reference, Settings(method="paper")).scan.line_error_pct
@@ -120,16 +120,6 @@ def compare_baselines(branches: list[Branch], noise: Noise, rounds: int, score: 
             f"  {name:17} median {rxb(np.median(own, axis=0))}%, 95th percentile "
             f"{rxb(np.quantile(own, 0.95, axis=0))}%, closer than refined on {rxb(wins)}% of lines"
         )
-
-
-def check_targets(name: str, score: Score) -> list[bool]:
-    limits = zip("RXB", score.median_errors_pct, (3.5, 0.35, 0.15), strict=True)
-    return [
-        *(check(f"{name}: median {axis} error, %", error, at_most=most) for axis, error, most in limits),
-        check(f"{name}: intervals hold, %", score.held_pct(), at_least=90, at_most=99.5),
-        check(f"{name}: faulty channels located, %", score.flagged_pct(True), at_least=50),
-        check(f"{name}: healthy channels accused, %", score.flagged_pct(False), at_most=0.5),
-    ]
 
 
 def listed_branches(manifest: Path) -> list[Branch]:
@@ -155,7 +145,7 @@ def main(rounds: str = "15", manifest: str | None = None) -> bool:
             print(f"\n{study}, {name}: {score}")
             if study == "IEEE 39" and noise in (white, spiky):
                 compare_baselines(branches, noise, int(rounds), score)
-                met += check_targets(name, score)
+                met += score.check_targets(name, (3.5, 0.35, 0.15), located_pct=50)
             else:
                 worse = min(score.held_pct(slice(3)), score.held_pct(slice(3, None)))
                 met.append(check(f"{name}: intervals hold, %", worse, at_least=90))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from benchmarks.power_flows import Planted
+from benchmarks.timing import check
 from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.result import Result
@@ -51,6 +52,17 @@ class Score:
     def flagged_pct(self, faulty: bool, channels: slice = slice(None)) -> float:
         chosen = np.array(self.faulty)[:, channels] == faulty
         return 100 * float(np.array(self.flagged)[:, channels][chosen].sum() / max(chosen.sum(), 1))
+
+    def check_targets(
+        self, name: str, errors_pct: tuple[float, float, float], located_pct: float
+    ) -> list[bool]:
+        limits = zip("RXB", self.median_errors_pct, errors_pct, strict=True)
+        return [
+            *(check(f"{name}: median {axis} error, %", error, at_most=most) for axis, error, most in limits),
+            check(f"{name}: intervals hold, %", self.held_pct(), at_least=90, at_most=99.5),
+            check(f"{name}: faulty channels located, %", self.flagged_pct(True), at_least=located_pct),
+            check(f"{name}: healthy channels accused, %", self.flagged_pct(False), at_most=0.5),
+        ]
 
     def __str__(self) -> str:
         return (

@@ -12,6 +12,9 @@ from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.result import Estimate, Status
 from pmucal_gpu.settings import Settings
 
+# What `conclude` finds afresh each time.
+OWN_FINDINGS = ("outside_cube", "implausible_bias", "no_explanation", "low_excitation")
+
 
 @dataclass(frozen=True)
 class Conclusion:

@@ -13,7 +13,7 @@ from pmucal_gpu.model.arrays import Complexes, Floats
 _FLOOR_PU = 1e-6
 _BLOCKS = 32
 # How far the noise's split between the four phasors may be from the one assumed.
-_SPLIT_DOUBT = 0.3
+SPLIT_DOUBT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def load_weights(spread: float, noise: float, count: int) -> tuple[float, float]
     real = spread - noise * (1 + 3 / np.sqrt(count))
     if real <= 0:
         return 0.0, 0.0
-    return real / spread, float(1 / np.sqrt(1 + _SPLIT_DOUBT**2 * count * noise / real))
+    return real / spread, float(1 / np.sqrt(1 + SPLIT_DOUBT**2 * count * noise / real))
 
 
 def beyond_voltage(points: Complexes, current: Complexes) -> Complexes:
@@ -91,6 +91,14 @@ def group_means(rows: NDArray[Any], size: float) -> NDArray[Any]:
 
 def block_means(rows: NDArray[Any]) -> NDArray[Any]:
     return group_means(rows, rows.shape[1] / _BLOCKS)
+
+
+def variance_of_mean(rows: Floats) -> Floats:
+    """Of each row, allowing for correlation in time."""
+    count = rows.shape[1]
+    apart = rows - rows.mean(axis=1, keepdims=True)
+    variance = (apart**2).sum(axis=1) / max(count - 3, 1) + 1e-100
+    return variance * _time_inflation(apart / np.sqrt(variance)[:, None]) / count
 
 
 def _time_inflation(white: Floats) -> Floats:

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from pmucal_gpu.model.accuracy import class_limits
-from pmucal_gpu.model.arrays import Flags, Floats
+from pmucal_gpu.model.arrays import Flags, Floats, Integers
 from pmucal_gpu.model.channels import CHANNELS, trusted_channels
 from pmucal_gpu.model.line import Line, parameters_pu
 from pmucal_gpu.settings import AccuracyClass, Settings
@@ -20,7 +20,11 @@ FAULT_CHANCE = np.array([0.1] * 8 + [0.05] * 2)
 
 _EXACT_SD = 1e-5
 _FAULT_SD = np.array([0.015] * 4 + [0.01] * 4 + [0.02] * 2)
+# Two rarer scales give the tails that one Gaussian lacks. Without the loose one, instruments near their class
+# limit would be called faulty; without the gross one, one large fault would be split over two instruments.
+_LOOSE = np.sqrt(3)
 _GROSS = np.array([4.0] * 8 + [8.0] * 2)
+_RARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +59,10 @@ def patterns(accuracy_class: AccuracyClass, trust: tuple[str, ...]) -> Patterns:
     every = np.array(list(product([False, True], repeat=len(FAULTS))))
     every = every[~(every & ~spread.possible).any(axis=1)]
     count, clocks = every.sum(axis=1), every[:, 8:].sum(axis=1)
-    # Three scales give the tails that one Gaussian lacks. Without the second, instruments near their class
-    # limit would be called faulty; without the third, one large fault would be split over two instruments.
     scales = [
-        (0.8, spread.healthy, spread.faulty, (clocks == 0) | (clocks == 1) & (count <= 4)),
-        (0.1, spread.healthy * np.sqrt(3), spread.faulty, count <= 2),
-        (0.1, spread.healthy, spread.faulty * _GROSS, (count >= 1) & (count <= 3)),
+        (1 - 2 * _RARE, spread.healthy, spread.faulty, (clocks == 0) | (clocks == 1) & (count <= 4)),
+        (_RARE, spread.healthy * _LOOSE, spread.faulty, count <= 2),
+        (_RARE, spread.healthy, spread.faulty * _GROSS, (count >= 1) & (count <= 3)),
     ]
     faults = np.vstack([every[chosen] for *_, chosen in scales])
     sd = np.vstack([np.where(every[chosen], faulty, healthy) for _, healthy, faulty, chosen in scales])
@@ -68,6 +70,17 @@ def patterns(accuracy_class: AccuracyClass, trust: tuple[str, ...]) -> Patterns:
     precision = np.linalg.inv(bias_covariance(sd))
     log_chance = np.log(share) + faults @ np.log(FAULT_CHANCE / (1 - FAULT_CHANCE))
     return Patterns(faults, precision, log_chance + np.linalg.slogdet(precision)[1] / 2)
+
+
+def independent_mixtures(spread: Spreads, kinds: Integers) -> tuple[Floats, Floats]:
+    """The same prior for instruments taken one by one: weights and variances, with a column for each.
+
+    `kinds` holds each instrument's position in `FAULTS`.
+    """
+    chance = FAULT_CHANCE[kinds] * spread.possible
+    healthy = np.maximum(spread.healthy, _EXACT_SD)
+    weights = np.kron([1 - chance, chance], [[1 - _RARE], [_RARE]])
+    return weights, np.square([healthy, healthy * _LOOSE, spread.faulty, spread.faulty * _GROSS[kinds]])
 
 
 def bias_covariance(sd: Floats) -> Floats:

@@ -1,0 +1,59 @@
+"""Expectation propagation: a Gaussian stand-in for each instrument's healthy-or-faulty prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmucal_gpu.estimate.priors import independent_mixtures
+from pmucal_gpu.model.arrays import Floats
+from pmucal_gpu.network.elimination import Marginals
+from pmucal_gpu.network.island import Island
+
+MOST_ROUNDS = 30
+_DAMPING = 0.5
+# Of a mean or a standard deviation from one round to the next, as a share of that standard deviation.
+_SETTLED = 0.02
+_WIDEST_SITE_SD = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    marginals: Marginals
+    # The stand-ins, as `SparseGaussian.solve` takes them.
+    precision: Floats
+    shift: Floats
+
+
+def propagate(island: Island, after_round: Callable[[], None]) -> Solution:
+    weights, variances = independent_mixtures(island.spreads, island.kinds())
+    precision, shift = 1 / (weights * variances).sum(axis=0), np.zeros(weights.shape[1])
+    found = island.gaussian.solve(precision, shift)
+    for _ in range(MOST_ROUNDS):
+        cavity_precision = np.maximum(1 / found.variance - precision, 1.0)
+        cavity_shift = found.mean / found.variance - shift
+        mean, variance = _tilted(weights, variances, cavity_precision, cavity_shift)
+        # A prior with two humps may ask for a negative precision, which would break the factorisation.
+        wanted = np.maximum(1 / variance - cavity_precision, _WIDEST_SITE_SD**-2)
+        # Precisions span eight decades, so they are damped as logarithms; the shift then keeps the mean.
+        precision = precision**_DAMPING * wanted ** (1 - _DAMPING)
+        mean = _DAMPING * found.mean + (1 - _DAMPING) * mean
+        shift = mean * (precision + cavity_precision) - cavity_shift
+        before, found = found, island.gaussian.solve(precision, shift)
+        after_round()
+        sd = np.sqrt(found.variance)
+        moved = np.maximum(np.abs(found.mean - before.mean), np.abs(sd - np.sqrt(before.variance)))
+        if (moved < _SETTLED * np.maximum(sd, 3e-4)).all():
+            break
+    return Solution(island.gaussian.solve(precision, shift, with_covariances=True), precision, shift)
+
+
+def _tilted(weights: Floats, variances: Floats, precision: Floats, shift: Floats) -> tuple[Floats, Floats]:
+    """Mean and variance of each column's mixture of zero-mean Gaussians, times a Gaussian likelihood."""
+    narrowed = variances / (1 + variances * precision)
+    means = narrowed * shift
+    log_evidence = np.where(weights > 0, (means * shift + np.log(narrowed / variances)) / 2, -np.inf)
+    share = weights * np.exp(log_evidence - log_evidence.max(axis=0))
+    share /= share.sum(axis=0)
+    mean = (share * means).sum(axis=0)
+    return mean, (share * (narrowed + (means - mean) ** 2)).sum(axis=0)

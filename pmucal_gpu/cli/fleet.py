@@ -12,14 +12,9 @@ from pmucal_gpu.cli.options import Json, with_settings
 from pmucal_gpu.cli.progress import shown_progress
 from pmucal_gpu.errors import PmucalError
 from pmucal_gpu.settings import Settings
-from pmucal_gpu.text import printable
 
 if TYPE_CHECKING:
-    from pmucal_gpu.fleet import FleetResult
     from pmucal_gpu.result import Result
-
-_MOST_LINES_SHOWN = 15
-_WIDEST_NAME = 30
 
 
 @with_settings
@@ -40,6 +35,7 @@ def fleet(
 ) -> None:
     """Calibrate many lines. Run it again to resume."""
     from pmucal_gpu.fleet import calibrate_fleet
+    from pmucal_gpu.report.fleet_page import MOST_LINES_LISTED, one_line
 
     with shown_progress() as progress:
         done = calibrate_fleet(
@@ -50,10 +46,14 @@ def fleet(
     if as_json:
         _print_json(done.lines)
     else:
-        print(printable(_overview(done, out)))
+        print(done)
     if done.failed:
-        reasons = [f"\n  {name}: {done.lines[name].verdict}" for name in done.failed[:_MOST_LINES_SHOWN]]
-        raise PmucalError(f"{len(done.failed):,} of {len(done.lines):,} lines failed:{''.join(reasons)}")
+        reasons = [
+            one_line(f"{name}: {done.lines[name].verdict}") for name in done.failed[:MOST_LINES_LISTED]
+        ]
+        raise PmucalError(
+            "\n  ".join([f"{len(done.failed):,} of {len(done.lines):,} lines failed:", *reasons])
+        )
 
 
 def _print_json(lines: Mapping[str, "Result"]) -> None:
@@ -62,31 +62,6 @@ def _print_json(lines: Mapping[str, "Result"]) -> None:
 
     print(f'{{"format": {FORMAT}, "lines": {{', end="")
     for position, (name, result) in enumerate(lines.items()):
-        print(
-            "," * bool(position),
-            f"{json.dumps(name)}: {json.dumps(result_to_dict(result))}",
-            sep="\n",
-            end="",
-        )
+        separator = ",\n" if position else "\n"
+        print(f"{separator}{json.dumps(name)}: {json.dumps(result_to_dict(result))}", end="")
     print("\n}}")
-
-
-def _overview(done: "FleetResult", out: Path) -> str:
-    from pmucal_gpu.fleet.folder import Folder
-    from pmucal_gpu.report.fleet_page import headline
-
-    rows = [row for row in done._rows if row.brief.status not in ("healthy", "failed") or row.brief.changes]
-    shown = rows[:_MOST_LINES_SHOWN]
-    width = min(max((len(row.name) for row in shown), default=0), _WIDEST_NAME)
-    lines = [headline(done._rows)]
-    for row in shown:
-        told = " ".join([row.brief.verdict, *row.brief.changes])
-        lines.append(f"  {row.name:{width}}  {row.brief.status:17}  {told}")
-    if len(rows) > len(shown):
-        lines.append(f"  and {len(rows) - len(shown):,} more.")
-    if done.network:
-        lines.append(
-            f"Network: {len(done.network.settled):,} settled by neighbours, "
-            f"{len(done.network.left_out):,} left out, {len(done.network.field_checks):,} field checks proposed."
-        )
-    return "\n".join([*lines, f"Report: {Folder(out).index}", f"Table:  {Folder(out).summary}"])

@@ -60,9 +60,13 @@ def local_cluster(workers: int, use_gpus: bool, scratch: Path) -> Iterator[Any]:
     threads = str(max(1, CPU_COUNT // workers))
     config = {
         "temporary-directory": str(scratch.absolute()),
-        "distributed.nanny.environ": {"NUMBA_NUM_THREADS": threads, "POLARS_MAX_THREADS": threads},
+        # Dask itself gives OpenMP and BLAS one thread.
+        "distributed.nanny.pre-spawn-environ.NUMBA_NUM_THREADS": threads,
+        "distributed.nanny.pre-spawn-environ.POLARS_MAX_THREADS": threads,
         # Dask's own value hands every large array back to the system, to be faulted in again.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+        # A paused worker waits for memory that nothing will free. One that passes its limit is restarted.
+        "distributed.worker.memory.pause": False,
         "distributed.worker.profile.enabled": False,
         "distributed.admin.tick.interval": "500ms",
         "distributed.admin.low-level-log-length": 100,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pmucal_gpu.errors import InputError, PmucalError
+from pmucal_gpu.errors import InputError
 from pmucal_gpu.model.arrays import Complexes, Floats
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.model.line import Line
@@ -22,6 +22,8 @@ from pmucal_gpu.store.files import write_whole
 _KV = 345.0
 _RATE_HZ = 30.0
 _NOISE_PU = 1e-4
+# The standard deviation of a healthy channel's error: well within class 0.2.
+_HEALTHY_ERROR = 4e-4
 _MOST_LINES = 100_000
 _LINES_A_FAULT = 20
 _FEWEST_FAULTS = 4
@@ -56,7 +58,7 @@ def demo_lines(lines: int, frames: int = 1800, seed: int = 0) -> Iterator[DemoLi
     for position, ends in enumerate(_mesh(lines)):
         scenario = Scenario(
             line=_true_line(rng),
-            bias=faults.get(position, {}),
+            bias=_biases(faults.get(position, {}), rng),
             line_error_pct=_database_errors(rng),
             frames=frames,
             noise=_NOISE_PU,
@@ -79,10 +81,12 @@ def write_demo_fleet(
             f"from 0; got {lines}, {frames} and {seed}."
         )
     folder = Path(folder)
+    if (folder / "lines.csv").exists() and not (folder / "truth.csv").exists():
+        raise InputError(f"{folder}: holds a lines.csv that was not simulated. Choose another folder.")
     try:
         (folder / "recordings").mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise PmucalError(f"{folder}: could not be made: {error.strerror}.") from None
+        raise InputError(f"{folder}: could not be made: {error.strerror}.") from None
     manifest, truth = [], []
     for done, line in enumerate(demo_lines(lines, frames, seed)):
         progress("Simulating lines", done, lines)
@@ -90,7 +94,7 @@ def write_demo_fleet(
         write_recording(line.recording, folder / file)
         buses = {"from_bus": line.from_bus, "to_bus": line.to_bus}
         manifest.append({"name": line.name, "file": file, **_rounded(scenario.reference), **buses})
-        bias = {channel: scenario.bias.get(channel, 0) for channel in CHANNELS}
+        bias = {channel: f"{scenario.bias[channel]:.6f}" for channel in CHANNELS}
         truth.append({"name": line.name, **_rounded(scenario.line), **bias})
     _write_table(folder / "truth.csv", truth)
     _write_table(folder / "lines.csv", manifest)
@@ -118,6 +122,11 @@ def _true_line(rng: np.random.Generator) -> Line:
     return Line(kv=_KV, r_ohm=round(r, 3), x_ohm=round(x, 2), b_us=round(b, 1))
 
 
+def _biases(fault: dict[str, float], rng: np.random.Generator) -> dict[str, float]:
+    errors = zip(CHANNELS, rng.normal(0, _HEALTHY_ERROR, len(CHANNELS)).tolist(), strict=True)
+    return {channel: error + fault.get(channel, 0) for channel, error in errors}
+
+
 def _database_errors(rng: np.random.Generator) -> tuple[float, float, float]:
     """Most entries are nearly right. One in ten is stale, as after a line was rebuilt."""
     spread = np.array([6.0, 4.0, 4.0]) if rng.random() < 0.1 else np.array([1.0, 0.2, 0.2])
@@ -137,7 +146,7 @@ def _rounded(line: Line) -> dict[str, str]:
     return {name: f"{value:.6g}" for name, value in vars(line).items()}
 
 
-def _write_table(path: Path, rows: list[dict[str, object]]) -> None:
+def _write_table(path: Path, rows: list[dict[str, str]]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()

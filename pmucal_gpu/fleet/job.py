@@ -25,7 +25,7 @@ class Job:
 
 def run_job(job: Job) -> Parcel:
     """A line's failure is its result: it must not end the night's run."""
-    from pmucal_gpu.calibrate import calibrate_line
+    from pmucal_gpu.calibration import calibrate
 
     if job.version != VERSION:
         raise PmucalError(f"a worker has pmucal-gpu {VERSION}, and this machine has {job.version}")
@@ -33,7 +33,7 @@ def run_job(job: Job) -> Parcel:
     try:
         with _ONE_AT_A_TIME:
             fingerprint = take_fingerprint(entry)
-            result = calibrate_line(entry.source, entry.line, entry.settings)
+            result = calibrate(entry.source, entry.line, entry.settings)
             return pack(entry.name, fingerprint, result, draw=job.draw)
     except PmucalError as error:
         return failed_parcel(entry, str(error))
@@ -51,7 +51,7 @@ def failed_result(entry: Entry, reason: str) -> Result:
         reference=entry.line,
         source=entry.source,
         settings=entry.settings,
-        versions={"pmucal_gpu": VERSION},
+        versions={"pmucal": VERSION},
     )
 
 

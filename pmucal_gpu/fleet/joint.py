@@ -3,42 +3,54 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from pmucal_gpu.errors import InputError
-from pmucal_gpu.fleet.catalogue import read_catalogue
+from pmucal_gpu.errors import InputError, PmucalError
+from pmucal_gpu.fleet.catalogue import Catalogue, read_catalogue
 from pmucal_gpu.fleet.fingerprint import hashed
 from pmucal_gpu.fleet.ledger import Ledger
 from pmucal_gpu.fleet.stored import pack, read_line
-from pmucal_gpu.network.types import NetworkLine, NetworkSummary
+from pmucal_gpu.network.types import NetworkLine
 from pmucal_gpu.progress import Progress
 
 
-def revise_by_network(ledger: Ledger, progress: Progress) -> tuple[NetworkSummary, str]:
-    """Revise every stored line, unless the last run did so from the same inputs. Also returns their hash."""
+class NetworkStepError(PmucalError):
+    """The joint calibration failed, which leaves each line's own result good."""
+
+
+def revise_by_network(ledger: Ledger, catalogue: Catalogue, progress: Progress) -> Catalogue:
+    """Revise every stored line, unless the last run did so from the same inputs."""
     inputs = _hash_of_inputs(ledger)
     stale = [receipt for receipt in ledger.calibrated() if receipt.network != inputs]
     with suppress(InputError):
         last = read_catalogue(ledger.folder)
         if last.network and last.network_inputs == inputs and not stale:
-            return last.network, inputs
+            return replace(catalogue, network=last.network, network_inputs=inputs)
 
     from pmucal_gpu.network import calibrate_network
 
-    outcome = calibrate_network(_network_lines(ledger, progress), progress)
+    lines = _network_lines(ledger, progress)
+    try:
+        outcome = calibrate_network(lines, progress)
+    except Exception as error:
+        raise NetworkStepError(
+            f"The network step failed: {type(error).__name__}: {str(error).rstrip('.')}. "
+            f"{ledger.folder.index} has each line's own result."
+        ) from error
     for done, receipt in enumerate(stale):
         progress("Storing revised lines", done, len(stale))
         alone = read_line(ledger.folder, ledger.stems[receipt.name], alone=True)
         revised = replace(outcome.results[receipt.name], details=alone.details)
         ledger.record(pack(receipt.name, receipt.fingerprint, alone, revised=revised, network=inputs))
-    return outcome.summary, inputs
+    return replace(catalogue, network=outcome.summary, network_inputs=inputs)
 
 
-def undo_revisions(ledger: Ledger, progress: Progress) -> None:
+def undo_revisions(ledger: Ledger, catalogue: Catalogue, progress: Progress) -> Catalogue:
     """A run without the network gives each line's own result, whatever ran before it."""
     revised = [receipt for receipt in ledger.calibrated() if receipt.network]
     for done, receipt in enumerate(revised):
         progress("Restoring each line's own result", done, len(revised))
         alone = read_line(ledger.folder, ledger.stems[receipt.name], alone=True)
         ledger.record(pack(receipt.name, receipt.fingerprint, alone))
+    return replace(catalogue, network=None, network_inputs="")
 
 
 def _hash_of_inputs(ledger: Ledger) -> str:

@@ -1,6 +1,7 @@
 """The table that lists a fleet's lines. All its problems are reported at once."""
 
 import difflib
+import logging
 import os
 import re
 from collections.abc import Callable
@@ -8,15 +9,16 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pmucal_gpu.errors import InputError
+from pmucal_gpu.errors import InputError, PmucalError
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.readers import Row, SmallTable, read_small_table
+from pmucal_gpu.readers import Row, SmallTable, input_files, read_small_table
 from pmucal_gpu.settings import Settings, parse_trust
 from pmucal_gpu.source import Source
-from pmucal_gpu.text import listed
+from pmucal_gpu.text import listed, printable
 
 T = TypeVar("T")
 
+_LOG = logging.getLogger(__name__)
 _NUMBERS = tuple(field.name for field in fields(Line))
 _REQUIRED = ("name", "file", *_NUMBERS)
 _BUSES = ("from_bus", "to_bus")
@@ -54,14 +56,18 @@ def read_manifest(path: Path, settings: Settings, *, network: bool = False) -> l
     entries = [reader.entry(row) for row in rows]
     problems += reader.problems
     if problems:
-        raise InputError(_listing(path, problems))
+        raise InputError(_listing(path, problems + reader.absent))
+    if reader.absent:
+        # One missing export must not cost the night's run, but whoever starts it should hear at once.
+        _LOG.warning(printable(f"Warning: these lines will fail. {_listing(path, reader.absent)}"))
     if not entries:
         raise InputError(f"{path}: has a header and no lines.")
     return [entry for entry in entries if entry]
 
 
 def _column_name(cell: str) -> str:
-    return re.sub(r"[\W_]+", "_", cell.lower().replace("µ", "u").replace("μ", "u")).strip("_")
+    plain = cell.casefold().replace("μ", "u").replace("ω", "ohm").replace("ohms", "ohm")
+    return re.sub(r"[\W_]+", "_", plain).strip("_")
 
 
 def _find_header(path: Path, table: SmallTable) -> Row:
@@ -112,6 +118,7 @@ class _RowReader:
         required: tuple[str, ...],
     ) -> None:
         self.problems: list[str] = []
+        self.absent: list[str] = []
         self._table, self._folder, self._settings = table, folder, settings
         self._columns, self._required = columns, required
         self._named_on: dict[str, int] = {}
@@ -127,6 +134,8 @@ class _RowReader:
         line, source, settings = self._reference(cells), self._source(cells), self._own_settings(cells)
         place: dict[str, Any] = {name: self._attempt(name, _yes_or_no, cells[name]) for name in _COMPLETE}
         place |= {name: cells[name] for name in _BUSES}
+        if source:
+            self._look_for(source)
         if line is None or source is None:
             return None
         return Entry(name=cells["name"], source=source, line=line, settings=settings, **place)
@@ -161,6 +170,15 @@ class _RowReader:
             elif _READING[name] is False:
                 values[name] = self._attempt(name, _yes_or_no, cell)
         return self._attempt("", lambda: Source(**values)) if cells["file"] else None
+
+    def _look_for(self, source: Source) -> None:
+        try:
+            for file in input_files(source):
+                file.stat()
+        except (PmucalError, ValueError) as error:
+            self.absent.append(f"line {self._line}: {error}")
+        except OSError as error:
+            self.absent.append(f"line {self._line}: {error.filename}: {error.strerror}")
 
     def _path(self, cell: str) -> str:
         """A manifest made on Windows works elsewhere too."""

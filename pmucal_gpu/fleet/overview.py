@@ -1,6 +1,6 @@
 """The files that speak of the whole fleet, and pages drawn again from what is stored."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 
 from pmucal_gpu.errors import InputError
@@ -13,16 +13,22 @@ from pmucal_gpu.report.fleet_page import fleet_page
 from pmucal_gpu.store.files import write_whole
 
 
-def fleet_rows(folder: Folder, catalogue: Catalogue, receipts: Mapping[str, Receipt]) -> list[FleetRow]:
+def fleet_rows(
+    folder: Folder, catalogue: Catalogue, receipts: Mapping[str, Receipt], unstored: Container[str] = ()
+) -> list[FleetRow]:
     """The lines, those that most need attention first."""
     stems = file_stems([listing.name for listing in catalogue.lines])
+
+    def address(file: Callable[[str], Path], name: str) -> str:
+        return "" if name in unstored else f"{folder.lines.name}/{file(stems[name]).name}"
+
     return ranked(
         FleetRow(
             name=listing.name,
             from_bus=listing.from_bus,
             to_bus=listing.to_bus,
-            result_file=f"{folder.lines.name}/{folder.result(stems[listing.name]).name}",
-            page=f"{folder.lines.name}/{folder.page(stems[listing.name]).name}",
+            result_file=address(folder.result, listing.name),
+            page=address(folder.page, listing.name),
             brief=receipts[listing.name].brief,
         )
         for listing in catalogue.lines

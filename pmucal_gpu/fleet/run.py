@@ -10,7 +10,7 @@ from pmucal_gpu.errors import InputError
 from pmucal_gpu.fleet.catalogue import Catalogue, Listing, write_catalogue
 from pmucal_gpu.fleet.folder import Folder, check_inputs_survive, claimed
 from pmucal_gpu.fleet.job import Job, run_job
-from pmucal_gpu.fleet.joint import revise_by_network, undo_revisions
+from pmucal_gpu.fleet.joint import NetworkStepError, revise_by_network, undo_revisions
 from pmucal_gpu.fleet.ledger import Ledger
 from pmucal_gpu.fleet.manifest import read_manifest
 from pmucal_gpu.fleet.overview import draw_missing_pages, fleet_rows, write_index
@@ -18,30 +18,34 @@ from pmucal_gpu.fleet.stored import read_line
 from pmucal_gpu.network.types import NetworkSummary
 from pmucal_gpu.progress import Progress, no_progress
 from pmucal_gpu.report.brief import FleetRow
+from pmucal_gpu.report.fleet_page import fleet_text
 from pmucal_gpu.report.summary import summary_csv
 from pmucal_gpu.result import Result
 from pmucal_gpu.scan import check_scan_settings
 from pmucal_gpu.settings import Settings
 from pmucal_gpu.store.files import write_whole
+from pmucal_gpu.text import printable
 
 
 @dataclass(frozen=True, kw_only=True)
 class FleetResult:
-    """`lines` reads each result from the folder when asked, without its `details`."""
+    """Prints as an overview. `lines` reads each result from the folder when asked, without `details`."""
 
     lines: Mapping[str, Result]
     failed: tuple[str, ...]
     # How many lines an earlier run had finished.
     resumed: int
     network: NetworkSummary | None
-    # The table of the fleet's page, for the command to print from.
-    _rows: list[FleetRow] = field(repr=False)
+    _text: str = field(repr=False)
+
+    def __str__(self) -> str:
+        return self._text
 
 
 def calibrate_fleet(
     manifest: str | os.PathLike[str],
     out: str | os.PathLike[str],
-    settings: Settings = Settings(),  # noqa: B008 - it is frozen
+    settings: Settings | None = None,
     *,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -53,6 +57,7 @@ def calibrate_fleet(
     A line that fails gets the status `failed`, and the rest go on. `workers` starts processes, so a script
     that passes it needs an `if __name__ == "__main__":` guard.
     """
+    settings = settings or Settings()
     _check_choices(settings, workers, scheduler, network)
     manifest, folder = Path(manifest), Folder(Path(out).absolute())
     entries = read_manifest(manifest, settings, network=network)
@@ -63,18 +68,22 @@ def calibrate_fleet(
         jobs = [Job(entry, draw=not network) for entry in ledger.resume(progress)]
         if jobs:
             _calibrate(jobs, ledger, workers, scheduler, progress)
-        if not network:
-            undo_revisions(ledger, progress)
-        summary, inputs = revise_by_network(ledger, progress) if network else (None, "")
         listings = tuple(Listing(name=e.name, from_bus=e.from_bus, to_bus=e.to_bus) for e in entries)
-        catalogue = Catalogue(manifest=str(manifest), lines=listings, network=summary, network_inputs=inputs)
+        catalogue = Catalogue(manifest=str(manifest), lines=listings)
+        try:
+            catalogue = (revise_by_network if network else undo_revisions)(ledger, catalogue, progress)
+        except NetworkStepError:
+            _publish(ledger, undo_revisions(ledger, catalogue, progress), progress)
+            raise
         rows = _publish(ledger, catalogue, progress)
+    shown = Folder(Path(out))
+    files = printable(f"Report: {shown.index}\nTable:  {shown.summary}")
     return FleetResult(
         lines=_StoredLines(folder, ledger.stems, ledger.unstored),
         failed=tuple(row.name for row in rows if row.brief.status == "failed"),
         resumed=len(entries) - len(jobs),
-        network=summary,
-        _rows=rows,
+        network=catalogue.network,
+        _text=f"{fleet_text(rows, catalogue.network)}\n{files}",
     )
 
 
@@ -112,7 +121,7 @@ def _publish(ledger: Ledger, catalogue: Catalogue, progress: Progress) -> list[F
     write_catalogue(folder, catalogue)
     stored = {name: stem for name, stem in ledger.stems.items() if name not in ledger.unstored}
     draw_missing_pages(folder, stored, progress)
-    rows = fleet_rows(folder, catalogue, ledger.receipts)
+    rows = fleet_rows(folder, catalogue, ledger.receipts, ledger.unstored)
     write_index(folder, catalogue, rows)
     # Last, because it is the file most likely to be open in a spreadsheet.
     write_whole(folder.summary, summary_csv(rows))

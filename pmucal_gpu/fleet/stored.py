@@ -75,7 +75,8 @@ def draw_page(folder: Folder, stem: str, name: str) -> None:
 def read_receipt(path: Path) -> Receipt | None:
     """None where the file is missing or damaged, or is not a fleet's."""
     with suppress(InputError), refusing_damage(path), hdf5.opened(path) as file:
-        return decode(Receipt, json.loads(hdf5.read_text(file, _RECEIPT) or "null"))
+        if hdf5.read_json(file, hdf5.RESULT):
+            return decode(Receipt, hdf5.read_json(file, _RECEIPT))
     return None
 
 
@@ -84,7 +85,7 @@ def read_line(
 ) -> Result:
     path = folder.result(stem)
     with refusing_damage(path), hdf5.opened(path) as file:
-        return hdf5.read_result(file, details, _ALONE if alone and _ALONE in file else "result")
+        return hdf5.read_result(file, details, _ALONE if alone and _ALONE.encode() in file else hdf5.RESULT)
 
 
 def _page(name: str, result: Result) -> bytes:

@@ -4,14 +4,15 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from pmucal_gpu.model.channels import AXES, PHASORS
+from pmucal_gpu.estimate.verdict import SUSPECT
+from pmucal_gpu.model.channels import AXES
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.report.words import PARAMETERS, STATUS_LABELS, change_sentence
-from pmucal_gpu.result import Bias, Interval, Result, Status
+from pmucal_gpu.report.words import STATUS_LABELS, change_sentence
+from pmucal_gpu.result import Bias, Interval, Result, Span, Status
+from pmucal_gpu.text import LINE_UNITS
 
 # A smaller correction is not worth an edit of the database.
 _SMALLEST_EDIT = 0.01
-_SUSPECT_FROM = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,27 +20,31 @@ class Brief:
     """Under the paper's method, `line` and `bias` are the scan's, with no bounds or probabilities."""
 
     status: Status
-    status_alone: Status | None
     verdict: str
+    # What the line's own data said, where the network revised it.
+    status_alone: Status | None
+    verdict_alone: str | None
     advice: tuple[str, ...]
     frames_used: int
     frames_read: int
+    span: Span | None
     reference: Line
     line: dict[str, Interval]
     bias: dict[str, Bias]
     # The database values to change.
     edits: dict[str, float]
-    # The probability of a fault in each instrument that may have one, likeliest first.
+    # The probability of a fault in each instrument or clock that may have one, likeliest first.
     suspects: dict[str, float]
     # The largest total vector error among the instruments that the first explanation blames.
     tve_pct: float | None
     changes: tuple[str, ...]
+    # The codes of the findings that are more than notes.
     findings: tuple[str, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FleetRow:
-    """Files are relative to the fleet's folder."""
+    """Files are relative to the fleet's folder, and empty for a line that could not be stored."""
 
     name: str
     from_bus: str
@@ -57,10 +62,12 @@ def brief_of(result: Result) -> Brief:
     return Brief(
         status=result.status,
         status_alone=result.line_by_line.status if result.line_by_line else None,
+        verdict_alone=result.line_by_line.verdict if result.line_by_line else None,
         verdict=result.verdict,
         advice=result.advice,
         frames_used=result.frames.used,
         frames_read=result.frames.read,
+        span=result.span,
         reference=result.reference,
         line=line,
         bias=bias,
@@ -68,7 +75,7 @@ def brief_of(result: Result) -> Brief:
         suspects=_suspects(result),
         tve_pct=_worst_tve_pct(result),
         changes=tuple(change_sentence(change, result) for change in result.changes),
-        findings=tuple(dict.fromkeys(finding.code for finding in result.findings)),
+        findings=tuple(dict.fromkeys(each.code for each in result.findings if each.level != "note")),
     )
 
 
@@ -104,7 +111,7 @@ def _values(result: Result) -> tuple[dict[str, Interval], dict[str, Bias]]:
     if not result.scan:
         return {}, {}
     unknown = {"low": math.nan, "high": math.nan}
-    errors = zip(PARAMETERS, (result.scan.line_error_pct[axis] for axis in AXES), strict=True)
+    errors = zip(LINE_UNITS, (result.scan.line_error_pct[axis] for axis in AXES), strict=True)
     line = {name: getattr(result.reference, name) * (1 + error / 100) for name, error in errors}
     return (
         {name: Interval(value=value, **unknown) for name, value in line.items()},
@@ -115,10 +122,17 @@ def _values(result: Result) -> tuple[dict[str, Interval], dict[str, Bias]]:
 def _suspects(result: Result) -> dict[str, float]:
     if not result.estimate or result.status not in ("biased", "ambiguous"):
         return {}
-    bias = result.estimate.bias
-    chances = {name: max(bias[f"{name}_mag"].p_fault, bias[f"{name}_ang"].p_fault) for name in PHASORS}
+    bias, explanations = result.estimate.bias, result.estimate.explanations
+    chances = {}
+    for end in "sr":
+        both_angles = min(bias[f"{kind}{end}_ang"].p_fault for kind in "vi")
+        by_clock = sum(each.probability for each in explanations if f"clock_{end}" in each.faults)
+        # A clock turns both angles at its end. That is no reason to test the VT and the CT.
+        clock = chances[f"clock_{end}"] = both_angles if by_clock > both_angles / 2 else 0.0
+        for name in (f"v{end}", f"i{end}"):
+            chances[name] = max(bias[f"{name}_mag"].p_fault, bias[f"{name}_ang"].p_fault - clock)
     likeliest = sorted(chances, key=lambda name: -chances[name])
-    return {name: chances[name] for name in likeliest if chances[name] >= _SUSPECT_FROM}
+    return {name: chances[name] for name in likeliest if chances[name] >= SUSPECT}
 
 
 def _worst_tve_pct(result: Result) -> float | None:

@@ -7,20 +7,21 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from pmucal_gpu.estimate.verdict import SURE, SUSPECT
 from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNELS, channel_label, is_angle
 from pmucal_gpu.report.svg import Axis, Chart, axis_over
-from pmucal_gpu.report.words import DISAGREEMENTS, PARAMETERS
+from pmucal_gpu.report.words import DISAGREEMENTS
 from pmucal_gpu.result import Bias, Interval, Residuals, Result, Window
 from pmucal_gpu.settings import AccuracyClass
-from pmucal_gpu.text import in_display_units
+from pmucal_gpu.text import LINE_UNITS, in_display_units
 
 _SMALL = (260, 160)
 _MOST_DOTS = 60
 
 
 def fault_style(p_fault: float) -> str:
-    return "faulty" if p_fault >= 0.9 else "suspect" if p_fault >= 0.2 else "sound"
+    return "faulty" if p_fault >= SURE else "suspect" if p_fault >= SUSPECT else "sound"
 
 
 def bias_chart(bias: dict[str, Bias], angles: bool, accuracy_class: AccuracyClass) -> Chart:
@@ -74,10 +75,10 @@ def window_charts(result: Result) -> dict[str, dict[str, Chart]]:
     for heading, table, titles in (
         ("Disagreement between the ends", "disagreement", DISAGREEMENTS),
         ("Biases", "bias", {channel: channel_label(channel) for channel in CHANNELS}),
-        ("Line values", "line", {name: symbol for name, (symbol, _) in PARAMETERS.items()}),
+        ("Line values", "line", {name: symbol for name, (symbol, _) in LINE_UNITS.items()}),
     ):
         for name, title in titles.items():
-            scale, unit = (1.0, PARAMETERS[name][1]) if name in PARAMETERS else in_display_units(name, 1.0)
+            scale, unit = (1.0, LINE_UNITS[name][1]) if name in LINE_UNITS else in_display_units(name, 1.0)
             series = [getattr(window, table).get(name) for window in windows]
             chart = _trend(title, time, windows, series, scale)
             for change in result.changes:

@@ -6,8 +6,10 @@ from pathlib import Path
 from pmucal_gpu.report import charts, scan_charts
 from pmucal_gpu.report.brief import brief_of
 from pmucal_gpu.report.rendering import render
-from pmucal_gpu.result import Result
+from pmucal_gpu.result import Correction, Explanation, Result
 from pmucal_gpu.store.files import write_whole
+
+_MOST_EXPLANATIONS = 6
 
 
 def write_report(result: Result, path: str | os.PathLike[str]) -> None:
@@ -19,12 +21,15 @@ def line_page(result: Result, name: str | None = None, index: str | None = None)
     """`index` is the address of the fleet's page, to link back to."""
     brief, details, scan = brief_of(result), result.details, result.scan
     accuracy_class = result.settings.accuracy_class
+    explanations = _explanations(result)
     return render(
         "line.html",
         name=name or (Path(result.source.file).name if result.source else "Line"),
         index=index,
         result=result,
         brief=brief,
+        explanations=explanations,
+        corrections=_corrections(result, explanations),
         bias_charts=[
             charts.bias_chart(brief.bias, angles, accuracy_class) for angles in (False, True) if brief.bias
         ],
@@ -36,3 +41,22 @@ def line_page(result: Result, name: str | None = None, index: str | None = None)
         inlier_colours=scan_charts.INLIER_COLOURS,
         eps_colours=scan_charts.EPS_COLOURS,
     )
+
+
+def _explanations(result: Result) -> list[Explanation]:
+    """Those worth an engineer's thought, on a line that has a fault."""
+    if not result.estimate or result.status not in ("biased", "ambiguous"):
+        return []
+    ranked = result.estimate.explanations[:_MOST_EXPLANATIONS]
+    return [each for each in ranked if each.probability > ranked[0].probability / 20]
+
+
+def _corrections(result: Result, explanations: list[Explanation]) -> list[tuple[int, str, Correction]]:
+    """Each serious explanation's number, with the instruments that it blames."""
+    return [
+        (rank, instrument, correction)
+        for rank, each in enumerate(explanations[:1] if result.status == "biased" else explanations, 1)
+        for instrument, correction in each.corrections.items()
+        if each.probability > explanations[0].probability / 4
+        and any(channel.startswith(instrument) for channel in each.channels)
+    ]

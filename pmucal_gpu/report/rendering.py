@@ -5,10 +5,11 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from pmucal_gpu.estimate.verdict import SURE
 from pmucal_gpu.model.channels import channel_label, is_angle
 from pmucal_gpu.report import words
 from pmucal_gpu.report.charts import fault_style
-from pmucal_gpu.text import in_display_units, moment, printable
+from pmucal_gpu.text import LINE_UNITS, in_display_units, moment, percent_chance, printable
 from pmucal_gpu.version import VERSION
 
 
@@ -28,7 +29,10 @@ def _environment() -> Environment:
     )
     environment.filters.update(
         number=words.number,
-        chance=words.chance,
+        chance=percent_chance,
+        counted=words.counted,
+        capitalize_first=lambda text: text[:1].upper() + text[1:],
+        xy=lambda point: f"{point.real:.1f} {point.imag:.1f}",
         in_units=_in_units,
         channel=channel_label,
         fault_style=fault_style,
@@ -37,7 +41,9 @@ def _environment() -> Environment:
     environment.tests.update(angle=is_angle)
     environment.globals.update(
         STATUS_LABELS=words.STATUS_LABELS,
-        PARAMETERS=words.PARAMETERS,
+        LINE_UNITS=LINE_UNITS,
+        DISAGREEMENTS=words.DISAGREEMENTS,
+        SURE=SURE,
         INSTRUMENTS=words.INSTRUMENTS,
         VERSION=VERSION,
     )

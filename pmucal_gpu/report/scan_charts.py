@@ -11,6 +11,7 @@ from pmucal_gpu.result import Projection, Scan, ScanPicture
 from pmucal_gpu.settings import Settings
 
 MOST_REGIONS = 9
+_FEWEST_INLIERS = 3
 _EPS_SHADES = 48
 _MAP_SIZE = (330, 260)
 
@@ -23,7 +24,8 @@ def _ramp(shades: int, *stops: str) -> bytes:
 
 # Darker is better in both.
 _INLIER_PALETTE = _ramp(len(SCAN_CHANNELS) + 1, "f6f9fc", "c5dbee", "5b9bd0", "0b2f66")
-_EPS_PALETTE = _ramp(_EPS_SHADES, "3b1259", "a8327d", "f08a5d", "fdf3dc")
+_EPS_PALETTE = _ramp(_EPS_SHADES, "3b1259", "a8327d", "f08a5d", "fbe3a8")
+_BLANK = bytes.fromhex("f6f9fc")
 INLIER_COLOURS = _INLIER_PALETTE.hex(" ", 3).split()
 EPS_COLOURS = _EPS_PALETTE.hex(" ", 3).split()[::2]
 
@@ -34,6 +36,8 @@ class ScanMaps:
     eps: list[Chart]
     # The values at the two ends of the eps scale.
     eps_range: tuple[float, float]
+    # Cells with fewer are blank on the maps of eps.
+    fewest_inliers: int
 
 
 def scan_maps(scan: Scan, picture: ScanPicture) -> ScanMaps | None:
@@ -45,17 +49,19 @@ def scan_maps(scan: Scan, picture: ScanPicture) -> ScanMaps | None:
     }
     if not planes:
         return None
-    # Where a node has no inlier, there is no gap to measure.
+    # A gap among fewer inliers is small by chance, and would draw the eye from the zero regions.
+    fewest = max(1, min(_FEWEST_INLIERS, scan.inliers))
     logs = {
-        pair: np.log10(np.where(plane.inliers > 0, plane.eps, np.inf).clip(1e-12))
+        pair: np.log10(np.where(plane.inliers >= fewest, plane.eps, np.inf).clip(1e-12))
         for pair, plane in planes.items()
     }
     scale = axis_over(np.concatenate([each.ravel() for each in logs.values()]), padding=0)
-    maps = ScanMaps([], [], (10**scale.low, 10**scale.high))
+    maps = ScanMaps([], [], (10**scale.low, 10**scale.high), fewest)
     for pair, plane in planes.items():
-        share = np.nan_to_num((logs[pair] - scale.low) / (scale.high - scale.low), nan=1).clip(0, 1)
+        share = (logs[pair] - scale.low) / (scale.high - scale.low)
+        shades = np.where(np.isfinite(share), share.clip(0, 1) * (_EPS_SHADES - 1), _EPS_SHADES)
         maps.inliers.append(_map("Cluster size", scan, pair, plane, plane.inliers, _INLIER_PALETTE))
-        maps.eps.append(_map("eps", scan, pair, plane, share * (_EPS_SHADES - 1), _EPS_PALETTE))
+        maps.eps.append(_map("eps", scan, pair, plane, shades, _EPS_PALETTE + _BLANK))
     return maps
 
 
@@ -95,7 +101,7 @@ def _map(title: str, scan: Scan, pair: str, plane: Projection, shades: np.ndarra
     chart.image(shades.astype(np.uint8), palette)
     # The best is drawn last, to lie on top.
     for rank, region in reversed(list(enumerate(scan.regions[:MOST_REGIONS], 1))):
-        chart.pin(region.line_error_pct[first], region.line_error_pct[second], str(rank))
+        chart.pin(region.line_error_pct[first], region.line_error_pct[second], f"A{rank}")
     return chart
 
 

@@ -7,8 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from pmucal_gpu.model.channels import CHANNELS, is_angle
 from pmucal_gpu.report.brief import Brief, FleetRow
-from pmucal_gpu.report.words import PARAMETERS
-from pmucal_gpu.text import in_display_units, printable
+from pmucal_gpu.text import LINE_UNITS, in_display_units, printable
 
 Cell = str | float | None
 
@@ -27,35 +26,31 @@ def summary_csv(rows: Sequence[FleetRow]) -> bytes:
 
 def _cells(row: FleetRow) -> Iterator[tuple[str, Cell]]:
     brief = row.brief
-    yield from {
-        "name": row.name,
-        "status": brief.status,
-        "verdict": brief.verdict,
-        "advice": " ".join(brief.advice),
-        "suspects": " ".join(brief.suspects),
-        "tve_pct": brief.tve_pct,
-        "ems_changes": " ".join(brief.edits),
-    }.items()
+    yield "name", row.name
+    yield "status", brief.status
+    yield "verdict", brief.verdict
+    yield "advice", " ".join(brief.advice)
+    yield "suspects", " ".join(brief.suspects)
+    yield "tve_pct", brief.tve_pct
+    yield "ems_changes", " ".join(brief.edits)
+    yield "changes", " ".join(brief.changes)
     yield from _line_cells(brief)
     for channel in CHANNELS:
         bias = brief.bias.get(channel)
         unit = "deg" if is_angle(channel) else "pct"
         yield f"{channel}_{unit}", in_display_units(channel, bias.value)[0] if bias else None
         yield f"{channel}_p_fault", bias.p_fault if bias else None
-    yield from {
-        "changes": " ".join(brief.changes),
-        "findings": " ".join(brief.findings),
-        "frames_used": brief.frames_used,
-        "frames_read": brief.frames_read,
-        "status_line_by_line": brief.status_alone or brief.status,
-        "from_bus": row.from_bus,
-        "to_bus": row.to_bus,
-        "result": row.result_file,
-    }.items()
+    yield "findings", " ".join(brief.findings)
+    yield "frames_used", brief.frames_used
+    yield "frames_read", brief.frames_read
+    yield "status_line_by_line", brief.status_alone or brief.status
+    yield "from_bus", row.from_bus
+    yield "to_bus", row.to_bus
+    yield "result", row.result_file
 
 
 def _line_cells(brief: Brief) -> Iterator[tuple[str, Cell]]:
-    for name in PARAMETERS:
+    for name in LINE_UNITS:
         reference, estimate = getattr(brief.reference, name), brief.line.get(name)
         yield f"{name}_reference", reference
         yield f"{name}_proposed", brief.edits.get(name, reference) if estimate else None

@@ -6,9 +6,10 @@ import struct
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from html import escape
+from typing import Any
 
 import numpy as np
-from markupsafe import Markup, escape
 from numpy.typing import ArrayLike, NDArray
 
 Tick = tuple[float, str]
@@ -66,15 +67,12 @@ class Chart:
     def upright(self, x: float, style: str) -> None:
         self.line([x, x], [self._y.low, self._y.high], style)
 
-    def level(self, y: float, style: str) -> None:
-        self.line([self._x.low, self._x.high], [y, y], style)
-
     def pin(self, x: float, y: float, text: str) -> None:
-        across = min(max(self._across(x), 9), self._width - 9)
-        down = min(max(self._down(y), 9), self._height - 9)
+        across = min(max(self._across(x), 11), self._width - 11)
+        down = min(max(self._down(y), 11), self._height - 11)
         self._marks.append(
             f'<g class="pin" transform="translate({across:.1f} {down:.1f})">'
-            f'<circle r="8"/><text y="3.5">{escape(text)}</text></g>'
+            f'<circle r="10"/><text y="3.5">{escape(text)}</text></g>'
         )
 
     def image(self, colours: NDArray[np.uint8], palette: bytes) -> None:
@@ -85,9 +83,10 @@ class Chart:
             f'href="data:image/png;base64,{png}"/>'
         )
 
-    def __html__(self) -> Markup:
+    def __html__(self) -> str:
+        """Jinja puts this in a page unescaped."""
         frame = f'width="{self._width}" height="{self._height}"'
-        return Markup(
+        return (
             f'<svg class="chart" role="img" aria-label="{escape(self._title)}" '
             f'viewBox="{-self._left} {-_TOP} {self._size[0]} {self._size[1]}">{"".join(self._axes())}'
             f'<svg {frame}>{"".join(self._marks)}</svg><rect class="frame" {frame}/></svg>'
@@ -97,7 +96,8 @@ class Chart:
         width, height = self._width, self._height
         for value, text in self._x.marks():
             at = f"{self._across(value):.1f}"
-            yield f'<path class="grid" d="M{at} 0V{height}"/><text x="{at}" y="{height + 15}">{escape(text)}</text>'
+            yield f'<path class="grid" d="M{at} 0V{height}"/>'
+            yield f'<text x="{at}" y="{height + 15}">{escape(text)}</text>'
         for value, text in self._y.marks():
             at = f"{self._down(value):.1f}"
             yield f'<path class="grid" d="M0 {at}H{width}"/>'
@@ -106,15 +106,16 @@ class Chart:
         turned = f"translate({12 - self._left} {height / 2}) rotate(-90)"
         yield f'<text transform="{turned}">{escape(self._y.label)}</text>'
 
-    def _across(self, x: float) -> float:
+    def _across(self, x: Any) -> Any:
         return (x - self._x.low) * (self._width / (self._x.high - self._x.low))
 
-    def _down(self, y: float) -> float:
+    def _down(self, y: Any) -> Any:
         return (self._y.high - y) * (self._height / (self._y.high - self._y.low))
 
     def _points(self, x: ArrayLike, y: ArrayLike, form: str) -> str:
-        pairs = zip(np.asarray(x, dtype=float).tolist(), np.asarray(y, dtype=float).tolist(), strict=True)
-        return "".join(form % (self._across(a), self._down(b)) for a, b in pairs if math.isfinite(a + b))
+        places = np.array([self._across(np.asarray(x, float)), self._down(np.asarray(y, float))]).T
+        places = places[np.isfinite(places).all(axis=1)]
+        return form * len(places) % tuple(places.ravel().tolist())
 
 
 def _round_ticks(low: float, high: float) -> list[Tick]:

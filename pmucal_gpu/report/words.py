@@ -15,8 +15,14 @@ STATUS_LABELS: dict[Status, str] = {
     "insufficient_data": "Insufficient data",
     "healthy": "Healthy",
 }
-PARAMETERS = {"r_ohm": ("R", "Ω"), "x_ohm": ("X", "Ω"), "b_us": ("B", "µS")}
-INSTRUMENTS = {"vs": "sending VT", "vr": "receiving VT", "is": "sending CT", "ir": "receiving CT"}
+INSTRUMENTS = {
+    "vs": "sending VT",
+    "vr": "receiving VT",
+    "is": "sending CT",
+    "ir": "receiving CT",
+    "clock_s": "sending clock",
+    "clock_r": "receiving clock",
+}
 DISAGREEMENTS = {
     "v_mag": "Vs − Vr magnitude",
     "i_mag": "Is − Ir magnitude",
@@ -40,8 +46,5 @@ def number(value: float, spec: str = ".4g") -> str:
     return format(value, spec).replace("-", "−") if math.isfinite(value) else "–"
 
 
-def chance(probability: float) -> str:
-    """Never 0% or 100%: no data gives that."""
-    if probability > 0.99:
-        return ">99%"
-    return "<1%" if probability < 0.01 else number(probability, ".0%")
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"

@@ -1,7 +1,7 @@
 """A result as an HDF5 file. docs/storage.md has the layout.
 
-Files are built in memory, so HDF5 never meets a full disk or another program's lock. The low-level h5py
-calls are several times quicker than `create_dataset`, which counts in a fleet.
+Files are built in memory, so HDF5 never meets a full disk or another program's lock. Each object in a file
+costs more than its bytes do, which counts in a fleet, so arrays that belong together form one record.
 """
 
 import io
@@ -9,17 +9,19 @@ import json
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import is_dataclass, replace
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from h5py import h5d, h5g, h5o, h5p, h5s, h5t
+from h5py import h5d, h5f, h5g, h5o, h5p, h5s, h5t
 
-from pmucal_gpu.result import Details, Result
+from pmucal_gpu.result import Details, Interval, Result
 from pmucal_gpu.store.codec import DecodeError, decode, field_types
 from pmucal_gpu.store.document import FORMAT, result_from_dict, result_to_dict
+
+RESULT = "result"
 
 _UNTIMED = h5p.create(h5p.DATASET_CREATE)
 _UNTIMED.set_obj_track_times(False)
@@ -28,73 +30,89 @@ _UNTIMED.set_obj_track_times(False)
 def to_image(result: Result, texts: Mapping[str, str] | None = None) -> bytes:
     """The bytes of a result's file, with further named `texts` beside the result."""
     image = io.BytesIO()
-    with h5py.File(image, "w") as file:
+    # This version of the format has checksums on its structure, and every reader since 2008 opens it.
+    with h5py.File(image, "w", libver=("v108", "v108")) as file:
         file.attrs.update(format=FORMAT, status=result.status)
         document = json.dumps(result_to_dict(result), separators=(",", ":"))
-        contents = {"result": document, **(texts or {}), **_tables(result), "details": result.details}
-        for name, value in contents.items():
-            _write(file.id, name, value)
+        for name, text in {RESULT: document, **(texts or {})}.items():
+            _write(file.id, name, np.array(text.encode()))
+        for name, table in _tables(result):
+            _write(file.id, name, table)
+        _write_group(h5g.create(file.id, b"details"), vars(result.details))
     return image.getvalue()
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[h5py.File]:
+def opened(path: Path) -> Iterator[h5f.FileID]:
+    # Opened by Python, so that the lock of a viewer that has the file open is no obstacle.
     with path.open("rb") as stream, h5py.File(stream, "r") as file:
-        yield file
+        yield file.id
 
 
-def read_text(file: h5py.File, name: str) -> str | None:
-    text = _read(h5o.open(file.id, name.encode())) if name.encode() in file.id else None
-    return text if isinstance(text, str) else None
+def read_json(file: h5f.FileID, name: str) -> Any:
+    """The document of that name, or None if the file has none."""
+    return json.loads(_read(h5o.open(file, name.encode()))) if name.encode() in file else None
 
 
-def read_result(file: h5py.File, details: Collection[str] | None = None, name: str = "result") -> Result:
+def read_result(file: h5f.FileID, details: Collection[str] | None = None, name: str = RESULT) -> Result:
     """`details` names the parts of `Details` to read; None reads all."""
-    document = read_text(file, name)
+    document = read_json(file, name)
     if document is None:
         raise DecodeError(f"{name}: is missing")
-    result = result_from_dict(json.loads(document))
-    paths = {part: f"details/{part}".encode() for part in field_types(Details)}
-    wanted = {part: path for part, path in paths.items() if details is None or part in details}
-    parts = {part: _read(h5o.open(file.id, path)) for part, path in wanted.items() if path in file.id}
+    result = result_from_dict(document)
+    wanted = field_types(Details) if details is None else details
+    paths = {part: f"details/{part}".encode() for part in wanted}
+    parts = {part: _read(h5o.open(file, path)) for part, path in paths.items() if path in file}
     return replace(result, details=decode(Details, parts)) if parts else result
 
 
-def _tables(result: Result) -> dict[str, Any]:
-    """The values that most readers want, repeated from the document as records."""
-    tables: dict[str, Any] = {}
+def _tables(result: Result) -> Iterator[tuple[str, Any]]:
+    """The values that most readers want, repeated from the document."""
     if result.estimate:
-        tables["bias"] = {name: _record(vars(bias)) for name, bias in result.estimate.bias.items()}
-        tables["line"] = {name: _record(vars(value)) for name, value in result.estimate.line.items()}
+        yield "bias", _table(result.estimate.bias)
+        yield "line", _table(result.estimate.line)
     if result.scan:
-        tables["scan"] = {name: _record(getattr(result.scan, name)) for name in ("bias", "line_error_pct")}
-    return tables
+        yield "scan", _record({"bias": result.scan.bias, "line_error_pct": result.scan.line_error_pct})
 
 
-def _record(values: Mapping[str, float]) -> Any:
-    return np.array(tuple(values.values()), dtype=[(name, "f8") for name in values])
+def _table(rows: Mapping[str, Interval]) -> Any:
+    columns = [("name", "S8"), *((column, "f8") for column in vars(next(iter(rows.values()))))]
+    return np.array([(name, *vars(row).values()) for name, row in rows.items()], columns)
 
 
-def _write(parent: Any, name: str, value: Any) -> None:
-    if value is None:
-        return
-    if is_dataclass(value) or isinstance(value, Mapping):
-        group = h5g.create(parent, name.encode())
-        for key, item in (value if isinstance(value, Mapping) else vars(value)).items():
-            _write(group, key, item)
-        return
-    array = np.asarray(value.encode() if isinstance(value, str) else value, order="C")
-    kind = _file_type(array.dtype)
+def _members(value: Any) -> Mapping[str, Any] | None:
+    return vars(value) if is_dataclass(value) else value if isinstance(value, Mapping) else None
+
+
+def _record(value: Any) -> Any:
+    """Nested fields as one record, or None where one is absent or empty, which a record cannot hold."""
+    members = _members(value)
+    if members is None:
+        return np.asarray(value) if value is not None and np.size(value) else None
+    parts = {name: _record(member) for name, member in members.items()}
+    if not parts or any(part is None for part in parts.values()):
+        return None
+    return np.array(tuple(parts.values()), [(name, part.dtype, part.shape) for name, part in parts.items()])
+
+
+def _write_group(group: h5g.GroupID, members: Mapping[str, Any]) -> None:
+    for name, value in members.items():
+        if (record := _record(value)) is not None:
+            _write(group, name, record)
+        elif (inner := _members(value)) is not None:
+            _write_group(h5g.create(group, name.encode()), inner)
+        elif value is not None:
+            _write(group, name, value)
+
+
+def _write(parent: h5g.GroupID, name: str, array: Any) -> None:
+    kind = h5t.py_create(array.dtype) if array.dtype.kind == "S" else _file_type(array.dtype)
     dataset = h5d.create(parent, name.encode(), kind, h5s.create_simple(array.shape), dcpl=_UNTIMED)
-    dataset.write(h5s.ALL, h5s.ALL, array, kind)
+    dataset.write(h5s.ALL, h5s.ALL, np.asarray(array, order="C"), kind)
 
 
-def _file_type(dtype: np.dtype[Any]) -> Any:
-    return h5t.py_create(dtype) if dtype.kind == "S" else _number_type(dtype)
-
-
-@cache
-def _number_type(dtype: np.dtype[Any]) -> Any:
+@lru_cache(maxsize=32)
+def _file_type(dtype: np.dtype[Any]) -> h5t.TypeID:
     return h5t.py_create(dtype)
 
 
@@ -102,6 +120,12 @@ def _read(node: Any) -> Any:
     if isinstance(node, h5g.GroupID):
         return {name.decode(): _read(h5o.open(node, name)) for name in node}
     array = np.empty(node.shape, node.dtype)
-    node.read(h5s.ALL, h5s.ALL, array)
-    value = array if array.ndim else array.item()
-    return value.decode() if isinstance(value, bytes) else value
+    node.read(h5s.ALL, h5s.ALL, array, None if array.dtype.kind == "S" else _file_type(array.dtype))
+    return _unpacked(array)
+
+
+def _unpacked(array: Any) -> Any:
+    if array.dtype.names:
+        return {name: _unpacked(array[name]) for name in array.dtype.names}
+    # A copy is aligned, which a record's field need not be.
+    return array.copy() if array.ndim else array.item()

@@ -1,19 +1,33 @@
 """One scan from start to end."""
 
-import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmucal_gpu.errors import InputError, PmucalError
 from pmucal_gpu.findings import Finding
 from pmucal_gpu.model.bias_map import BiasMap
 from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.pi import Equations, paper_map
+from pmucal_gpu.model.pi import Equations, paper_equations, paper_map
 from pmucal_gpu.model.recording import FrameStore
 from pmucal_gpu.progress import Progress, no_progress
-from pmucal_gpu.result import Projection, Region, Scan, ScanPicture
+from pmucal_gpu.result import Scan, ScanPicture
+from pmucal_gpu.scan import backends
+from pmucal_gpu.scan.dense import equations_of
+from pmucal_gpu.scan.doubts import doubts, low_excitation
+from pmucal_gpu.scan.kernel import GpuError
+from pmucal_gpu.scan.near_best import near_best
+from pmucal_gpu.scan.picture import picture
+from pmucal_gpu.scan.plan import Plan, check_scan_settings, make_plan
+from pmucal_gpu.scan.regions import zero_regions
+from pmucal_gpu.scan.search import Found, execute
 from pmucal_gpu.settings import Settings
+
+__all__ = ["ScanOutcome", "check_scan_settings", "paper_scan", "run_scan"]
+
+_SENSITIVITY_STEP = 0.1
+_LARGEST_BIAS = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,16 +37,14 @@ class ScanOutcome:
     findings: tuple[Finding, ...]
 
 
-def check_scan_settings(settings: Settings) -> None:
-    """Refuse, before any file is read, a scan that cannot run."""
-
-
 def paper_scan(
     store: FrameStore, line: Line, settings: Settings, progress: Progress = no_progress
 ) -> tuple[ScanOutcome, int]:
     """The scan of `--method paper`, and the number of frames that it used."""
+    equations = paper_equations(store, line) if settings.search == "dense" else None
     reduced = paper_map(store, line, progress)
-    return run_scan(reduced.bias_map, settings, progress), reduced.frames
+    outcome = run_scan(reduced.bias_map, settings, progress, equations=equations)
+    return replace(outcome, findings=(*low_excitation(reduced), *outcome.findings)), reduced.frames
 
 
 def run_scan(
@@ -42,46 +54,56 @@ def run_scan(
     *,
     equations: Equations | None = None,
 ) -> ScanOutcome:
-    began = time.perf_counter()
-    grid = 41 if settings.grid == "auto" else settings.grid
-    grid = grid if isinstance(grid, tuple) else (grid,) * 3
-    axes = [np.linspace(-settings.alpha, settings.alpha, n) * (n > 1) for n in grid]
-    d = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    bias = d @ bias_map.slope.T + bias_map.offset
-    inside = np.abs(bias) <= settings.tolerance
-    inliers = inside.sum(axis=-1)
-    points = np.concatenate([bias * inside, np.zeros((*grid, 1))], axis=-1)
-    eps = np.diff(np.sort(points)).max(axis=-1)
-    best = np.unravel_index(np.lexsort((eps.ravel(), -inliers.ravel()))[0], grid)
-    node = {
-        "inliers": int(inliers[best]),
-        "eps": float(eps[best]),
-        "line_error_pct": dict(zip(AXES, (100 * d[best]).tolist(), strict=True)),
-        "bias": dict(zip(SCAN_CHANNELS, bias[best].tolist(), strict=True)),
-    }
-    outliers = tuple(c for c, ok in zip(SCAN_CHANNELS, inside[best], strict=True) if not ok)
+    """`equations` are the frames behind the map, which only `--search dense` reads."""
+    check_scan_settings(settings)
+    if not (np.abs(np.column_stack([bias_map.slope, bias_map.offset])) < _LARGEST_BIAS).all():
+        raise InputError("The recording gives biases too large to compute. Check its units and columns.")
+    plan, found, fallback = _search(bias_map, settings, equations or equations_of(bias_map), progress)
+    near = near_best(plan.cube, found.best)
+    if near.best() != found.best:
+        raise PmucalError(
+            f"The {plan.search} search on {plan.backend} did not return the best node. "
+            "Run `pmucal doctor`, and use --backend numpy meanwhile."
+        )
+    regions = zero_regions(plan.cube, near, on_gpu=plan.backend == "cuda")
     scan = Scan(
-        backend="numpy",
-        search="exhaustive",
-        grid=grid,
-        nodes=inliers.size,
-        seconds=time.perf_counter() - began,
-        regions=(Region(**node, outliers=outliers, nodes=1),),
+        backend=plan.backend,
+        search=plan.search,
+        grid=plan.cube.shape,
+        nodes=plan.cube.nodes,
+        seconds=found.seconds,
+        inliers=regions[0].inliers,
+        eps=regions[0].eps,
+        line_error_pct=regions[0].line_error_pct,
+        bias=regions[0].bias,
+        regions=regions,
         condition=bias_map.condition,
         sensitivity={
-            axis: dict(zip(SCAN_CHANNELS, (0.1 * column).tolist(), strict=True))
+            axis: dict(zip(SCAN_CHANNELS, (_SENSITIVITY_STEP * column).tolist(), strict=True))
             for axis, column in zip(AXES, bias_map.slope.T, strict=True)
         },
-        **node,
     )
-    projections = {}
-    for name, first, second, third in (("rx", 0, 1, 2), ("rb", 0, 2, 1), ("xb", 1, 2, 0)):
-        most = inliers.max(axis=third, keepdims=True)
-        projections[name] = Projection(
-            first_pct=100 * axes[first],
-            second_pct=100 * axes[second],
-            inliers=most.squeeze(third),
-            eps=np.where(inliers == most, eps, np.inf).min(axis=third),
-        )
-    picture = ScanPicture(projections=projections, slope=bias_map.slope, offset=bias_map.offset)
-    return ScanOutcome(scan, picture, ())
+    findings = (*doubts(plan.cube, near, automatic=settings.grid == "auto"), *fallback)
+    return ScanOutcome(scan, picture(plan.cube, near), findings)
+
+
+def _search(
+    bias_map: BiasMap, settings: Settings, equations: Equations, progress: Progress
+) -> tuple[Plan, Found, list[Finding]]:
+    """Under `--backend auto`, a GPU that fails hands over to the CPU and says so."""
+    frames = len(equations.computed)
+    plan = make_plan(bias_map, settings, frames)
+    trouble = (
+        backends.obstacle("cuda") if settings.backend == "auto" and backends.cuda_is_expected() else None
+    )
+    try:
+        found = execute(plan, equations, progress)
+    except GpuError as error:
+        if settings.backend != "auto":
+            raise PmucalError(
+                f"--backend cuda failed: {error}. --backend auto falls back to the CPU."
+            ) from None
+        trouble, plan = str(error), make_plan(bias_map, settings, frames, gpu=False)
+        found = execute(plan, equations, progress)
+    message = f"The GPU could not be used, so the scan ran on {plan.backend}. The cause: {trouble}."
+    return plan, found, [Finding("gpu_fallback", message)] if trouble else []

@@ -1,0 +1,101 @@
+"""The grid of nodes, and the float64 arithmetic that defines each node's score."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pmucal_gpu.model.arrays import Floats, Integers
+from pmucal_gpu.model.bias_map import BiasMap
+from pmucal_gpu.scan.rule import Score, Scores, largest_gap, to_masks
+
+Shape = tuple[int, int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """A place is a node's position on the R, X and B axes; arrays of places have those three rows."""
+
+    bias_map: BiasMap
+    shape: Shape
+    alpha: float
+    tolerance: float
+
+    @property
+    def nodes(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def last(self) -> Integers:
+        return np.array(self.shape) - 1
+
+    @cached_property
+    def middle(self) -> Floats:
+        return self.last / 2
+
+    @cached_property
+    def step(self) -> Floats:
+        return 2 * self.alpha / np.maximum(self.last, 1) * (self.last > 0)
+
+    @cached_property
+    def strides(self) -> Integers:
+        return np.array([self.shape[1] * self.shape[2], self.shape[2], 1])
+
+    @cached_property
+    def slope(self) -> Floats:
+        """How far one step on each axis moves each bias."""
+        return self.bias_map.slope * self.step
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """For the compiled kernels: the three columns of `slope`, then the biases at the centre."""
+        return np.ascontiguousarray(np.vstack([self.slope.T, self.bias_map.offset]))
+
+    @cached_property
+    def pace(self) -> Floats:
+        """The most that one step on each axis moves any bias. It is 0 on a dead axis."""
+        return np.abs(self.slope).max(axis=0)
+
+    @cached_property
+    def reach(self) -> Floats:
+        """For each channel, a bound on every term and partial sum of its bias."""
+        return np.abs(self.bias_map.offset) + np.abs(self.slope) @ self.middle
+
+    def places(self, nodes: Integers) -> Integers:
+        return np.array(np.unravel_index(nodes, self.shape))
+
+    def nodes_at(self, places: Integers) -> Integers:
+        return (places[0] * self.shape[1] + places[1]) * self.shape[2] + places[2]
+
+    def errors(self, places: Integers) -> Floats:
+        """d: the errors in R, X and B as fractions of the reference."""
+        return (places - self.middle[:, None]) * self.step[:, None]
+
+    def biases(self, places: Integers) -> Floats:
+        """Every backend confirms with these operations in this order, never fused, and so to the same bits."""
+        steps = places - self.middle[:, None]
+        biases = self.slope[:, :1] * steps[0]
+        biases += self.bias_map.offset[:, None]
+        biases += self.slope[:, 1:2] * steps[1]
+        biases += self.slope[:, 2:] * steps[2]
+        return biases
+
+    def scores(self, places: Integers) -> Scores:
+        biases = self.biases(places)
+        inside = np.abs(biases) <= self.tolerance
+        biases *= inside
+        return Scores(to_masks(inside), largest_gap(biases), self.nodes_at(places))
+
+    def score(self, node: int) -> Score:
+        return self.scores(self.places(np.array([node]))).best()
+
+
+def places_in(shape: Shape) -> Integers:
+    """Every place in a box at the origin, B fastest."""
+    return np.indices(shape).reshape(3, -1)
+
+
+def as_shape(counts: Integers | list[int]) -> Shape:
+    r, x, b = map(int, counts)
+    return r, x, b

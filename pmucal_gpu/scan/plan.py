@@ -1,0 +1,105 @@
+"""Choose the grid, the backend and the search, or refuse what cannot be done."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from pmucal_gpu.errors import InputError
+from pmucal_gpu.model.bias_map import BiasMap
+from pmucal_gpu.model.recording import FEWEST_FRAMES
+from pmucal_gpu.scan import backends
+from pmucal_gpu.scan.backends import BackendName
+from pmucal_gpu.scan.cube import Cube, Shape
+from pmucal_gpu.scan.grid import MOST_NODES_AN_AXIS, auto_shape, grid_text, named_shape, thinned
+from pmucal_gpu.settings import Settings
+
+SearchName = Literal["exhaustive", "dense", "pruned"]
+
+# Round figures that serve only to choose and to refuse. Numba's is for one thread; CUDA's are projections.
+_NODES_A_SECOND = {"cuda": 2e11, "numba": 1.5e9, "numpy": 1e8}
+_DENSE_FRAME_NODES_A_SECOND = {"cuda": 5e9, "numpy": 1e8}
+# Scoring a dense column costs as much as writing out this many frames of it.
+_DENSE_SCORING_FRAMES = 5
+_PRUNED_S = 0.008
+_NUMBA_LOAD_S = 1.0
+_LONGEST_S = 86400
+# An automatic grid is thinned until a search of every node takes about this long.
+_LONGEST_AUTO_S = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    cube: Cube
+    backend: BackendName
+    search: SearchName
+
+
+def check_scan_settings(settings: Settings) -> None:
+    """Refuse, before any file is read, a scan that cannot run."""
+    shape = named_shape(settings)
+    if shape and max(shape) > MOST_NODES_AN_AXIS:
+        raise InputError(
+            f"--grid allows at most {MOST_NODES_AN_AXIS:,} nodes on an axis; got {grid_text(shape)}. To visit "
+            f"them all would take {duration(_seconds(shape, 'numba'))} on this CPU. Use --grid auto, or a "
+            "smaller --alpha for finer steps."
+        )
+    if (settings.backend, settings.search) == ("numba", "dense"):
+        raise InputError("--search dense runs on --backend numpy or cuda; Numba has only the fused kernel.")
+    if settings.backend != "auto" and (reason := backends.obstacle(settings.backend)):
+        raise InputError(
+            f"--backend {settings.backend} cannot run here: {reason}. "
+            "Use --backend auto; `pmucal doctor` shows what works."
+        )
+    if shape and settings.search in ("exhaustive", "dense"):
+        _check_duration(shape, _backend(settings, shape, gpu=True), settings, FEWEST_FRAMES)
+
+
+def make_plan(bias_map: BiasMap, settings: Settings, frames: int, *, gpu: bool = True) -> Plan:
+    """`frames` counts those that a dense search writes out. Without `gpu`, `auto` keeps to the CPU."""
+    named = named_shape(settings)
+    shape = named or auto_shape(bias_map, settings.alpha, settings.tolerance)
+    backend = _backend(settings, shape, gpu)
+    search: SearchName
+    if settings.search == "auto":
+        search = "exhaustive" if _seconds(shape, backend) < _PRUNED_S else "pruned"
+    else:
+        search = settings.search
+    if search != "pruned" and named:
+        _check_duration(shape, backend, settings, frames)
+    elif search != "pruned":
+        shape = thinned(shape, _LONGEST_AUTO_S / _seconds((1, 1, 1), backend, frames * (search == "dense")))
+    return Plan(Cube(bias_map, shape, float(settings.alpha), float(settings.tolerance)), backend, search)
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"about {seconds / length:,.0f} {unit}" if seconds < 1e18 else "billions of years"
+    return f"about {seconds:.2g} s" if seconds < 10 else f"about {seconds:.0f} s"
+
+
+def _backend(settings: Settings, shape: Shape, gpu: bool) -> BackendName:
+    if settings.backend != "auto":
+        return settings.backend
+    if gpu and not backends.obstacle("cuda"):
+        return "cuda"
+    repays = settings.search == "exhaustive" and (
+        _seconds(shape, "numpy") > (_PRUNED_S if backends.numba_is_loaded() else _NUMBA_LOAD_S)
+    )
+    return "numba" if repays and not backends.obstacle("numba") else "numpy"
+
+
+def _seconds(shape: Shape, backend: BackendName, dense_frames: int = 0) -> float:
+    nodes = min(math.prod(shape), 10**100)
+    if dense_frames:
+        return nodes * (dense_frames + _DENSE_SCORING_FRAMES) / _DENSE_FRAME_NODES_A_SECOND[backend]
+    return nodes / _NODES_A_SECOND[backend] / (backends.cpu_threads() if backend == "numba" else 1)
+
+
+def _check_duration(shape: Shape, backend: BackendName, settings: Settings, frames: int) -> None:
+    seconds = _seconds(shape, backend, frames * (settings.search == "dense"))
+    if seconds > _LONGEST_S:
+        raise InputError(
+            f"--search {settings.search} over {grid_text(shape)} nodes would take {duration(seconds)} on "
+            f"{backend}. --search pruned finds the same node, usually in under a second."
+        )

@@ -7,12 +7,12 @@ from collections import Counter
 from dataclasses import replace
 
 from pmucal_gpu.estimate import quality, refine
-from pmucal_gpu.estimate.conclusion import conclude
-from pmucal_gpu.estimate.fit import likelihood_of
-from pmucal_gpu.estimate.survey import survey
-from pmucal_gpu.estimate.tabulate import Context
+from pmucal_gpu.estimate.conclusion import conclude_fit
+from pmucal_gpu.estimate.fit import knowing, likelihood_of
+from pmucal_gpu.estimate.survey import survey, without_trend
+from pmucal_gpu.history import trace
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.recording import Recording, require_frames, time_at
+from pmucal_gpu.model.recording import Recording, require_frames
 from pmucal_gpu.paper_verdict import judge_scan
 from pmucal_gpu.progress import Progress, no_progress
 from pmucal_gpu.readers import check_conventions, read_recording
@@ -21,8 +21,6 @@ from pmucal_gpu.scan import check_scan_settings, paper_scan, run_scan
 from pmucal_gpu.settings import Settings
 from pmucal_gpu.source import Source
 from pmucal_gpu.version import VERSION
-
-_USUAL_FREQUENCY_HZ = 60.0
 
 
 def calibrate(
@@ -56,7 +54,7 @@ def _by_paper(recording: Recording, line: Line, settings: Settings, progress: Pr
         verdict=verdict,
         advice=advice,
         frames=_counts(recording, used, {"degenerate": len(recording) - used}),
-        span=_span(recording),
+        span=Span.of(recording.store, recording.dated),
         scan=outcome.scan,
         findings=findings,
         reference=line,
@@ -66,27 +64,29 @@ def _by_paper(recording: Recording, line: Line, settings: Settings, progress: Pr
 
 
 def _refined(recording: Recording, line: Line, settings: Settings, progress: Progress) -> Result:
-    seen = survey(recording.store, line, progress)
+    history = trace(recording, line, settings, progress)
+    seen = survey(history.latest, line, progress)
+    if history.still_drifting:
+        seen = without_trend(seen)
     pilot = refine.pilot_fit(seen.points, line, settings)
     outcome = run_scan(refine.weighted_map(pilot), settings, progress)
     fit = refine.final_fit(pilot, outcome.scan.regions)
 
-    likelihood = likelihood_of(fit)
-    frequency_hz = settings.frequency_hz or recording.frequency_hz or _USUAL_FREQUENCY_HZ
-    context = Context(likelihood, line, fit.problem.model, quality.frame_noise(seen, fit), frequency_hz)
-    known = [*recording.findings, *quality.quality_findings(seen, fit)]
-    found = conclude(likelihood.factor, likelihood.target, context, settings, known)
+    likelihood = knowing(likelihood_of(fit), history.expected)
+    found = conclude_fit(seen, fit, likelihood, recording.findings + history.findings, recording.frequency_hz)
     # The estimate does not depend on the scan's doubts about its own best node.
     scan_notes = [replace(f, level="note") if f.code != "gpu_fallback" else f for f in outcome.findings]
     return Result(
         status=found.status,
         verdict=found.verdict,
-        advice=found.advice,
-        frames=_counts(recording, seen.used, seen.dropped),
-        span=_span(recording),
+        advice=(*(change.description for change in history.changes), *found.advice),
+        frames=_counts(recording, seen.used, seen.dropped | {"before_change": history.latest.start}),
+        span=Span.of(recording.store, recording.dated),
         scan=outcome.scan,
         estimate=found.estimate,
         findings=(*found.findings, *scan_notes),
+        windows=history.windows,
+        changes=history.changes,
         reference=line,
         settings=settings,
         details=Details(
@@ -100,11 +100,6 @@ def _refined(recording: Recording, line: Line, settings: Settings, progress: Pro
 def _counts(recording: Recording, used: int, screened: dict[str, int]) -> FrameCounts:
     dropped = dict(Counter(recording.dropped) + Counter(screened))
     return FrameCounts(read=used + sum(dropped.values()), used=used, dropped=dropped)
-
-
-def _span(recording: Recording) -> Span:
-    first, last = (time_at(recording.store, position) / 1e9 for position in (0, len(recording) - 1))
-    return Span(start_s=first, end_s=last, dated=recording.dated)
 
 
 def _versions() -> dict[str, str]:

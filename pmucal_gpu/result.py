@@ -1,7 +1,7 @@
 """One line's result. The JSON has the same fields, apart from `Result.details`."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pmucal_gpu.findings import Finding
 from pmucal_gpu.model.arrays import Complexes, Floats, Integers
 from pmucal_gpu.model.line import Line
+from pmucal_gpu.model.recording import FrameStore, time_at
 from pmucal_gpu.settings import BiasModel, Settings
 from pmucal_gpu.source import Source
 
@@ -29,6 +30,10 @@ class Span:
     start_s: float
     end_s: float
     dated: bool
+
+    @classmethod
+    def of(cls, store: FrameStore, dated: bool) -> Self:
+        return cls(start_s=time_at(store, 0) / 1e9, end_s=time_at(store, len(store) - 1) / 1e9, dated=dated)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,14 +140,17 @@ class Window:
 
 @dataclass(frozen=True, kw_only=True)
 class Change:
-    """A disagreement between the two ends that moved. `window` is the position in `Result.windows`."""
+    """Something that moved during the recording. `window` is the position in `Result.windows`."""
 
     kind: Literal["step", "drift"]
+    # One of the disagreements, or x_ohm or b_us where the line itself changed.
     quantity: str
-    # The channels that could have moved, likeliest first.
+    # The channels or clocks that could have moved, likeliest first.
     channels: tuple[str, ...]
     window: int
+    # Of the quantity, as a fraction or in radians.
     size: float
+    description: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)

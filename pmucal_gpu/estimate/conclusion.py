@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pmucal_gpu.estimate import verdict, wording
+from pmucal_gpu.estimate import quality, verdict, wording
+from pmucal_gpu.estimate.fit import Fit
 from pmucal_gpu.estimate.posterior import weigh
 from pmucal_gpu.estimate.priors import patterns
+from pmucal_gpu.estimate.survey import Survey
 from pmucal_gpu.estimate.tabulate import Context, tabulate
 from pmucal_gpu.findings import Finding
 from pmucal_gpu.model.arrays import Floats
-from pmucal_gpu.result import Estimate, Status
+from pmucal_gpu.result import Estimate, Likelihood, Status
 from pmucal_gpu.settings import Settings
 
 # What `conclude` finds afresh each time.
 OWN_FINDINGS = ("outside_cube", "implausible_bias", "no_explanation", "low_excitation")
+_USUAL_FREQUENCY_HZ = 60.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,20 @@ class Conclusion:
     advice: tuple[str, ...]
     estimate: Estimate
     findings: tuple[Finding, ...]
+
+
+def conclude_fit(
+    seen: Survey,
+    fit: Fit,
+    likelihood: Likelihood,
+    known: Sequence[Finding],
+    frequency_hz: float | None = None,
+) -> Conclusion:
+    problem = fit.problem
+    frequency_hz = problem.settings.frequency_hz or frequency_hz or _USUAL_FREQUENCY_HZ
+    context = Context(likelihood, problem.line, problem.model, quality.frame_noise(seen, fit), frequency_hz)
+    known = [*known, *quality.quality_findings(seen, fit)]
+    return conclude(likelihood.factor, likelihood.target, context, problem.settings, known)
 
 
 def conclude(

@@ -1,6 +1,7 @@
 """Gauss-Newton on the exact model, ending in a Gaussian likelihood of the biases."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pmucal_gpu.estimate.exact import BIASES, LINE, UNKNOWNS
 from pmucal_gpu.estimate.noise import Noise
 from pmucal_gpu.estimate.priors import line_sd
 from pmucal_gpu.model.arrays import Complexes, Floats
+from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.model.line import Line, base_amps
 from pmucal_gpu.result import Likelihood
 from pmucal_gpu.settings import BiasModel, Settings
@@ -120,6 +122,17 @@ def likelihood_of(fit: Fit) -> Likelihood:
         load_range_a=np.quantile(load, [0.01, 0.99]) * base_amps(fit.problem.line),
         log_scale=float(np.log(np.abs(np.diag(inverse))).sum() + np.log(damping).sum() - leftover / 2),
     )
+
+
+def knowing(likelihood: Likelihood, expected: Mapping[str, tuple[float, float]]) -> Likelihood:
+    """Add what other frames showed of some channels: each one's relative bias and its standard deviation."""
+    if not expected:
+        return likelihood
+    mean, sd = np.array([*expected.values()]).T
+    rows = np.diag(likelihood.relative)[[CHANNELS.index(channel) for channel in expected]] / sd[:, None]
+    left, strength, right = np.linalg.svd(np.vstack([likelihood.factor, rows]), full_matrices=False)
+    target = left.T @ np.concatenate([likelihood.target, mean / sd])
+    return replace(likelihood, factor=strength[:, None] * right, target=target)
 
 
 def _shrunk(rows: Complexes, weight: float) -> Complexes:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmucal_gpu.estimate.priors import FAULT_EFFECT, Patterns
-from pmucal_gpu.model.arrays import Flags, Floats
+from pmucal_gpu.model.arrays import Flags, Floats, Integers
 
 _NEGLIGIBLE = 1e-5
 _MOST_COMPONENTS = 96
@@ -44,7 +44,7 @@ class Posterior:
         high = np.tile((means + 3 * sds).max(axis=1), (2, 1))
         for _ in range(22):
             middle = (low + high) / 2
-            below = np.interp((middle[..., None] - means) / sds, _Z, _NORMAL_CDF) @ self.probability < tails
+            below = _normal_cdf((middle[..., None] - means) / sds) @ self.probability < tails
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return np.stack([low[0], high[1]])
 
@@ -58,12 +58,36 @@ def weigh(factor: Floats, target: Floats, patterns: Patterns) -> Posterior:
     log_weight = patterns.log_weight - (surprise + np.linalg.slogdet(precision)[1]) / 2
     weight = np.exp(log_weight - log_weight.max())
     order = np.argsort(-weight, kind="stable")[:_MOST_COMPONENTS]
-    order = order[weight[order] > _NEGLIGIBLE]
+    covariance = np.linalg.inv(precision[order])
+    chance = weight[order] * _beyond_limits(patterns, order, mean[order], covariance)
+    kept = np.argsort(-chance, kind="stable")[: np.count_nonzero(chance > _NEGLIGIBLE * chance.max())]
+    order = order[kept]
     return Posterior(
         faults=patterns.faults[order],
-        probability=weight[order] / weight[order].sum(),
+        probability=chance[kept] / chance[kept].sum(),
         mean=mean[order],
-        covariance=np.linalg.inv(precision[order]),
+        covariance=covariance[kept],
         log_evidence=float(log_weight.max() + np.log(weight.sum())),
         surprise=float(surprise[order[0]]),
     )
+
+
+def _beyond_limits(patterns: Patterns, chosen: Integers, mean: Floats, covariance: Floats) -> Floats:
+    """A factor on each pattern's weight that cuts the middle out of its faults' Gaussians.
+
+    An error within the class limit is no fault, and must not count as an explanation of its own.
+    """
+    prior_sd = patterns.sd[chosen] + 1e-12
+    gain = (prior_sd[:, :, None] ** 2 * FAULT_EFFECT.T) @ patterns.precision[chosen]
+    size = (gain @ mean[:, :, None])[..., 0]
+    variance = prior_sd**2 * (1 - (gain * FAULT_EFFECT.T).sum(axis=2)) + ((gain @ covariance) * gain).sum(
+        axis=2
+    )
+    sd = np.sqrt(np.maximum(variance, 1e-24))
+    after = _normal_cdf((size - patterns.limits) / sd) + _normal_cdf((-size - patterns.limits) / sd)
+    before = 2 * _normal_cdf(-patterns.limits / prior_sd)
+    return np.where(patterns.faults[chosen], after / before + 1e-9, 1).prod(axis=1)
+
+
+def _normal_cdf(z: Floats) -> Floats:
+    return np.interp(z, _Z, _NORMAL_CDF)

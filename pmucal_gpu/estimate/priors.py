@@ -41,6 +41,9 @@ class Patterns:
     """Sets of faults, each with a Gaussian prior on the eight biases. A set may appear at several scales."""
 
     faults: Flags
+    # Of each of `FAULTS`, and how large it must be to count as one.
+    sd: Floats
+    limits: Floats
     precision: Floats
     # The pattern's log probability plus half the log determinant of its precision.
     log_weight: Floats
@@ -69,7 +72,8 @@ def patterns(accuracy_class: AccuracyClass, trust: tuple[str, ...]) -> Patterns:
     share = np.concatenate([np.full(np.count_nonzero(chosen), weight) for weight, *_, chosen in scales])
     precision = np.linalg.inv(bias_covariance(sd))
     log_chance = np.log(share) + faults @ np.log(FAULT_CHANCE / (1 - FAULT_CHANCE))
-    return Patterns(faults, precision, log_chance + np.linalg.slogdet(precision)[1] / 2)
+    limits = 3 * spread.healthy[[*range(8), 4, 5]]
+    return Patterns(faults, sd, limits, precision, log_chance + np.linalg.slogdet(precision)[1] / 2)
 
 
 def independent_mixtures(spread: Spreads, kinds: Integers) -> tuple[Floats, Floats]:

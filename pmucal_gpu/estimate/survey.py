@@ -1,6 +1,6 @@
 """The one pass over a recording: screen its frames, and reduce them to a bounded number of means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,6 +60,12 @@ def survey(store: FrameStore, line: Line, progress: Progress = no_progress) -> S
     return Survey(
         _averaged(points), int(counts[KEPT]), dropped, sample[:, kept], frames.time_ns[kept] / 1e9, sketch
     )
+
+
+def without_trend(seen: Survey) -> Survey:
+    """Take out whatever follows time, so that a drifting bias cannot pass for an effect of a rising load."""
+    time = np.linspace(-1, 1, seen.points.shape[1])
+    return replace(seen, points=seen.points - np.outer(seen.points @ time, time / (time @ time)))
 
 
 def _reasons(screen: Screen | None, features: Complexes) -> Integers:

@@ -117,7 +117,7 @@ def _revised(member: Member, position: int, island: Island, solution: Solution) 
         alone,
         status=found.status,
         verdict=found.verdict,
-        advice=found.advice,
+        advice=(*(change.description for change in alone.changes), *found.advice),
         estimate=found.estimate,
         findings=found.findings,
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pmucal_gpu.estimate.verdict import SUSPECT
 from pmucal_gpu.model.channels import AXES
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.report.words import STATUS_LABELS, change_sentence
+from pmucal_gpu.report.words import STATUS_LABELS
 from pmucal_gpu.result import Bias, Interval, Result, Span, Status
 from pmucal_gpu.text import LINE_UNITS
 
@@ -74,7 +74,7 @@ def brief_of(result: Result) -> Brief:
         edits=proposed_edits(result),
         suspects=_suspects(result),
         tve_pct=_worst_tve_pct(result),
-        changes=tuple(change_sentence(change, result) for change in result.changes),
+        changes=tuple(change.description for change in result.changes),
         findings=tuple(dict.fromkeys(each.code for each in result.findings if each.level != "note")),
     )
 
@@ -100,7 +100,7 @@ def ranked(rows: Iterable[FleetRow]) -> list[FleetRow]:
     def need(row: FleetRow) -> tuple[float, ...]:
         brief = row.brief
         level = min(order.index(brief.status), order.index("ambiguous") if brief.changes else len(order))
-        return level, -(brief.tve_pct or 0), -len(brief.changes), -len(brief.edits)
+        return level, -(brief.tve_pct or 0), -len(brief.changes), -len(brief.findings), -len(brief.edits)
 
     return sorted(rows, key=need)
 

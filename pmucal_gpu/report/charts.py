@@ -12,12 +12,14 @@ from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNELS, channel_label, is_angle
 from pmucal_gpu.report.svg import Axis, Chart, axis_over
 from pmucal_gpu.report.words import DISAGREEMENTS
-from pmucal_gpu.result import Bias, Interval, Residuals, Result, Window
+from pmucal_gpu.result import Bias, Change, Interval, Residuals, Result, Window
 from pmucal_gpu.settings import AccuracyClass
 from pmucal_gpu.text import LINE_UNITS, in_display_units
 
 _SMALL = (260, 160)
 _MOST_DOTS = 60
+_DAY_S = 86400
+_TIME_STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 21600, 43200)
 
 
 def fault_style(p_fault: float) -> str:
@@ -73,8 +75,12 @@ def window_charts(result: Result) -> dict[str, dict[str, Chart]]:
     time = _window_axis(windows)
     groups: dict[str, dict[str, Chart]] = {}
     for heading, table, titles in (
-        ("Disagreement between the ends", "disagreement", DISAGREEMENTS),
-        ("Biases", "bias", {channel: channel_label(channel) for channel in CHANNELS}),
+        ("Disagreement: the sending less the receiving correction", "disagreement", DISAGREEMENTS),
+        (
+            "Biases, as corrections to apply",
+            "bias",
+            {channel: channel_label(channel) for channel in CHANNELS},
+        ),
         ("Line values", "line", {name: symbol for name, (symbol, _) in LINE_UNITS.items()}),
     ):
         for name, title in titles.items():
@@ -82,10 +88,16 @@ def window_charts(result: Result) -> dict[str, dict[str, Chart]]:
             series = [getattr(window, table).get(name) for window in windows]
             chart = _trend(title, time, windows, series, scale)
             for change in result.changes:
-                if name == change.quantity or name in change.channels:
+                if name == change.quantity or name in _channels_of(change):
                     chart.upright(windows[change.window].span.start_s, "change")
             groups.setdefault(heading, {})[f"{title}, {unit}"] = chart
     return groups
+
+
+def _channels_of(change: Change) -> list[str]:
+    """A clock moves both angles at its end."""
+    clocks = [name for name in change.channels if name.startswith("clock")]
+    return [*change.channels, *(f"{kind}{clock[-1]}_ang" for clock in clocks for kind in "vi")]
 
 
 def _trend(
@@ -110,11 +122,21 @@ def _window_axis(windows: Sequence[Window]) -> Axis:
     axis = axis_over([start, end], padding=0)
     if not windows[0].span.dated:
         return replace(axis, label="Time, s")
-    form = "%Y-%m-%d" if end - start > 3 * 86400 else "%m-%d %H:%M" if end - start > 3600 else "%H:%M:%S"
-    places = (start + (end - start) * share for share in (0.15, 0.5, 0.85))
+    rough = (end - start) / 3.5
+    step = next((step for step in _TIME_STEPS_S if step >= rough), _DAY_S * math.ceil(rough / _DAY_S))
+    form = (
+        "%y-%m-%d"
+        if step > 60 * _DAY_S
+        else "%b %d"
+        if step >= _DAY_S
+        else "%H:%M"
+        if step >= 60
+        else "%H:%M:%S"
+    )
+    places = range(math.ceil(start / step) * step, math.floor(end) + 1, step)
     epoch = datetime.fromtimestamp(0, UTC)
     ticks = [(at, format(epoch + timedelta(seconds=at), form)) for at in places]
-    return replace(axis, label="UTC", ticks=ticks)
+    return replace(axis, label=f"UTC, from {epoch + timedelta(seconds=start):%Y-%m-%d}", ticks=ticks)
 
 
 def _decades(axis: Axis) -> Axis:

@@ -55,6 +55,7 @@ def fleet_text(rows: Sequence[FleetRow], network: NetworkSummary | None) -> str:
             f"Network: {len(network.settled):,} settled by neighbours, {len(network.left_out):,} left out, "
             f"{counted(len(network.field_checks), 'field check')} proposed."
         )
+        lines += [f"  {one_line(each.message)}" for each in network.left_out if each.bus][:MOST_LINES_LISTED]
     return "\n".join(lines)
 
 

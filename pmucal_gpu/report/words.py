@@ -2,9 +2,7 @@
 
 import math
 
-from pmucal_gpu.model.channels import channel_label
-from pmucal_gpu.result import Change, Result, Status
-from pmucal_gpu.text import listed, moment, signed_bias
+from pmucal_gpu.result import Status
 
 # In the order in which they need attention.
 STATUS_LABELS: dict[Status, str] = {
@@ -29,17 +27,6 @@ DISAGREEMENTS = {
     "v_ang": "Vs − Vr angle",
     "i_ang": "Is − Ir angle",
 }
-
-
-def change_sentence(change: Change, result: Result) -> str:
-    span = result.windows[change.window].span
-    moved = "stepped by" if change.kind == "step" else "began a drift of"
-    culprits = listed([channel_label(channel) for channel in change.channels], "or")
-    return (
-        f"{DISAGREEMENTS.get(change.quantity, change.quantity)} {moved} "
-        f"{signed_bias(change.quantity, change.size, 2)} in window {change.window + 1}, "
-        f"from {moment(span.start_s, span.dated)}" + (f": {culprits}." if culprits else ".")
-    )
 
 
 def number(value: float, spec: str = ".4g") -> str:

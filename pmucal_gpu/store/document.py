@@ -45,7 +45,8 @@ def _check_rows(result: Result) -> None:
 
 
 def _tables(result: Result) -> Iterator[tuple[str, Collection[str], Collection[str]]]:
-    for estimate in filter(None, [result.estimate, result.line_by_line and result.line_by_line.estimate]):
+    alone = result.line_by_line.estimate if result.line_by_line else None
+    for estimate in filter(None, [result.estimate, alone]):
         yield "estimate: bias", estimate.bias, CHANNELS
         yield "estimate: line", estimate.line, LINE_UNITS
         yield "estimate: disagreement", estimate.disagreement, DISAGREEMENT_LABELS

@@ -1,0 +1,135 @@
+import base64
+import io
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+from typer.testing import CliRunner
+
+from pmucal_gpu import InputError, Source, save_result, write_report
+from pmucal_gpu.cli import app
+from pmucal_gpu.findings import Finding
+from pmucal_gpu.report.brief import brief_of
+from pmucal_gpu.report.svg import Axis, Chart, axis_over
+from tests.report.samples import KINDS, sample
+
+OVERFLOW = "document.documentElement.scrollWidth - innerWidth"
+
+
+@pytest.fixture
+def page_of(show, tmp_path):
+    def page_of(result):
+        write_report(result, tmp_path / "r.html")
+        return show(tmp_path / "r.html")
+
+    return page_of
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_leads_with_its_verdict_and_fits_any_screen(kind, page_of):
+    page = page_of(sample(kind))
+    first = page.locator("section").first.inner_text()
+    assert all(sentence in first for sentence in (sample(kind).verdict, *sample(kind).advice))
+    assert not re.search(r"\b(nan|inf|None)\b", re.sub(r"base64,[^\"]*", "", page.inner_html("main")))
+    assert page.evaluate(OVERFLOW) <= 0
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate(OVERFLOW) <= 0
+
+
+def test_a_biased_line_has_every_part_in_order(page_of):
+    page = page_of(sample("biased"))
+    sections = page.eval_on_selector_all("section[id]", "all => all.map(each => each.id)")
+    assert sections == ["biases", "line", "explanations", "scan", "residuals", "quality"]
+    assert page.locator("#scan image").count() == 6
+    assert page.locator("#scan .curve").count() == 3 * 7
+    assert page.locator("#residuals .dots").count() == 4
+    (correction,) = page.locator("#corrections tbody tr").all_inner_texts()
+    assert "receiving CT" in correction
+    assert float(correction.split("\t")[3].replace("−", "-")) == pytest.approx(-math.degrees(0.015), abs=0.02)
+
+
+def test_a_fault_is_drawn_where_it_lies_against_its_class(page_of):
+    chart = page_of(sample("biased")).locator("#biases svg.chart").last
+    band, dot = (
+        chart.locator(name).last.evaluate("e => e.getBBox().x") for name in (".allowed", ".dots.faulty")
+    )
+    zero = chart.locator(".zero").evaluate("e => e.getBBox().x")
+    # Class 0.2 allows a CT 10 minutes.
+    assert (dot - zero) / (band - zero) == pytest.approx(0.015 / math.radians(10 / 60), rel=0.03)
+
+
+def test_windows_are_drawn_with_the_step_marked(page_of):
+    page = page_of(sample("windows"))
+    assert page.locator("#windows figure").count() == 4 + 8 + 3
+    marked = page.locator("#windows figure:has(.change) figcaption").all_inner_texts()
+    assert {"Is − Ir magnitude, %", "Is magnitude, %"} <= set(marked) and "Vs magnitude, %" not in marked
+    assert "2026-01-06" in page.inner_text(".verdict")
+
+
+def test_text_from_files_stays_text(page_of):
+    text = "</title></svg><script>alert(1)</script> {{ 7*7 }} 线路"
+    result = replace(
+        sample("healthy"), source=Source(file="<b>a.csv", sending=text), findings=(Finding("x", text),)
+    )
+    page = page_of(replace(result, verdict=text + "\u202e"))
+    assert page.inner_text("h1") == "<b>a.csv"
+    assert page.inner_text(".lead") == text + "\\u202e"
+    assert page.inner_text("#quality").count(text) == 2
+    assert page.locator("script").count() == 0
+
+
+@pytest.mark.parametrize(
+    ("kind", "suspects"),
+    [("healthy", set()), ("biased", {"ir"}), ("ambiguous", {"vs", "vr"}), ("clock", {"clock_s", "clock_r"})],
+)
+def test_the_crew_is_sent_to_the_right_instruments(kind, suspects):
+    assert set(brief_of(sample(kind)).suspects) == suspects
+
+
+def test_edits_are_proposed_only_where_the_data_supports_them():
+    assert brief_of(sample("healthy")).edits == {"x_ohm": pytest.approx(42.04, rel=0.002)}
+    for kind in ("biased", "model_mismatch", "insufficient_data", "paper"):
+        assert brief_of(sample(kind)).edits == {}
+
+
+def test_a_map_has_its_first_axis_across_and_its_second_up():
+    chart = Chart("", Axis(0, 3), Axis(0, 2))
+    chart.image(np.array([[0, 0], [0, 0], [0, 1]], np.uint8), bytes.fromhex("000000ff0000"))
+    picture = Image.open(io.BytesIO(base64.b64decode(re.search(r'base64,([^"]*)', chart.__html__())[1])))
+    assert np.asarray(picture.convert("RGB"))[..., 0].tolist() == [[0, 0, 255], [0, 0, 0]]
+
+
+@given(st.lists(st.floats()))
+def test_any_values_can_be_drawn(values):
+    axis = axis_over(values)
+    assert all(axis.low <= value <= axis.high for value in values if abs(value) < 1e100)
+    assert 1 <= len(axis.marks()) <= 7
+    chart = Chart("", axis, axis)
+    chart.line(values, values, "trend")
+    assert not re.search("nan|inf", chart.__html__())
+
+
+def report(*arguments):
+    return CliRunner().invoke(app, ["report", *map(str, arguments)], catch_exceptions=False)
+
+
+def test_the_command_draws_the_same_page_from_a_stored_result(tmp_path):
+    write_report(sample("biased"), tmp_path / "direct.html")
+    save_result(sample("biased"), tmp_path / "r.h5")
+    assert report(tmp_path / "r.h5").stdout.strip() == str(tmp_path / "r.html")
+    assert (tmp_path / "r.html").read_text() == (tmp_path / "direct.html").read_text()
+
+
+def test_the_command_says_what_json_cannot_show(tmp_path):
+    save_result(sample("biased"), tmp_path / "r.json")
+    report(tmp_path / "r.json", "--out", tmp_path / "page.html")
+    assert "store it as HDF5" in (tmp_path / "page.html").read_text()
+    with pytest.raises(InputError, match=r"ends in \.html"):
+        report(tmp_path / "r.json", "--out", tmp_path / "r.json")
+    with pytest.raises(InputError, match="holds no finished fleet run"):
+        report(tmp_path)

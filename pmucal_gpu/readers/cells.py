@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ _SNIFFED_LINES = 60
 _GROUPING = re.compile(r"(?<=\d)[ '’_\u00a0\u202f\u2009](?=\d{3})")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\D\d*)?") for mark in ".,"}
+_MISSING = re.compile(r"|[.?-]+|[+-]?(nan|inf(inity)?|1[.,]#\w+)|n/?a|null|none|bad|#\S+", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -63,12 +65,21 @@ def split_rows(path: Path, text: str, delimiter: str, limit: int | None = None) 
     return rows
 
 
+def is_missing(cell: str) -> bool:
+    """Whether a cell is one of the usual ways to say that there is no value."""
+    return bool(_MISSING.fullmatch(cell))
+
+
 def parse_number(text: str, decimal_comma: bool | None = None) -> float:
     """Read a number as any locale writes it, or raise ValueError with the cause.
 
     `decimal_comma` settles 1,234 and 1.234. Left out, the first is refused and the second has a point.
     """
     plain = _GROUPING.sub("", text.strip().lstrip("'").replace("−", "-"))
+    if not plain.isascii() and not any(unicodedata.category(mark) == "No" for mark in plain):
+        plain = unicodedata.normalize("NFKC", plain)
+    # Ledgers write a negative number as (12) or 12-.
+    plain = re.sub(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", plain)
     if (
         decimal_comma is None
         and "." not in plain

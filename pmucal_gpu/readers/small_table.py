@@ -26,7 +26,7 @@ def read_small_table(path: str | Path) -> SmallTable:
     """Read delimited text in any common encoding, or the first sheet of a workbook."""
     path = Path(path)
     if leading_bytes(path).startswith(WORKBOOK_MAGIC):
-        rows, delimiter = next(map(sheet_rows, sheets(path)), []), ","
+        rows, delimiter = next((sheet_rows(sheet) for _, sheet in sheets(path)), []), ","
     else:
         text = read_text(path, _LARGEST_BYTES)
         delimiter = sniff_delimiter(text)

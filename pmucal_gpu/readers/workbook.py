@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-
-import polars as pl
+from typing import TYPE_CHECKING
 
 from pmucal_gpu.errors import InputError
 from pmucal_gpu.readers.cells import Row
 from pmucal_gpu.readers.decoding import reading
 
+if TYPE_CHECKING:
+    import polars as pl
+
 WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _LARGEST_BYTES = 200 << 20
 
 
-def sheets(path: Path) -> Iterator[pl.DataFrame]:
-    """Each sheet that holds anything, in order. Row 0 is the sheet's first."""
+def sheets(path: Path) -> Iterator[tuple[str, "pl.DataFrame"]]:
+    """Each sheet that holds anything, with its name. Row 0 is the sheet's first."""
     import fastexcel
 
     with reading(path):
@@ -26,13 +28,13 @@ def sheets(path: Path) -> Iterator[pl.DataFrame]:
         for name in book.sheet_names:
             sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
             if sheet.height:
-                yield sheet
+                yield name, sheet
     except fastexcel.FastExcelError as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"{path}: is not a readable workbook ({cause}). Unpack it if it is a zip.") from None
 
 
-def sheet_rows(sheet: pl.DataFrame) -> list[Row]:
+def sheet_rows(sheet: "pl.DataFrame") -> list[Row]:
     rows = (
         Row(line, tuple((cell or "").strip() for cell in cells)) for line, cells in enumerate(sheet.rows(), 1)
     )

@@ -14,6 +14,7 @@ from pmucal_gpu.model.channels import PHASORS
 from pmucal_gpu.model.recording import Frames, Recording, chunks
 
 HDF5_FORMAT = 1
+HDF5_FORMAT_KEY = "pmucal_recording_format"
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 _PARQUET_SUFFIXES = (".parquet", ".pq")
 
@@ -23,9 +24,7 @@ def check_suffix(path: Path) -> None:
         raise InputError(f"{path}: phasors are written as .csv, .csv.gz, .parquet or .h5; use one of these.")
 
 
-def write_recording(recording: Recording, path: str | Path) -> None:
-    """Write CSV, gzipped CSV, Parquet or HDF5, as the suffix says. The file appears whole or not at all."""
-    path = Path(path)
+def write_plain(recording: Recording, path: Path) -> None:
     check_suffix(path)
     suffix = path.suffix.lower()
     tables = (_plain_table(frames, recording.dated) for frames in chunks(recording.store))
@@ -71,7 +70,7 @@ def _write_hdf5(tables: Iterable[pl.DataFrame], schema: pl.Schema, length: int, 
     import h5py
 
     with h5py.File(path, "w") as file:
-        file.attrs["pmucal_recording_format"] = HDF5_FORMAT
+        file.attrs[HDF5_FORMAT_KEY] = HDF5_FORMAT
         for name, kind in schema.items():
             file.create_dataset(name, (length,), dtype=np.float64 if kind.is_float() else np.int64)
         file["time"].attrs["units"] = "s" if schema["time"].is_float() else "nanoseconds since 1970-01-01"

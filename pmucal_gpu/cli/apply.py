@@ -1,0 +1,43 @@
+"""`pmucal apply`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pmucal_gpu.atomic import check_output
+from pmucal_gpu.cli.progress import shown_progress
+from pmucal_gpu.cli.source import with_source
+from pmucal_gpu.source import Source
+from pmucal_gpu.text import printable
+
+
+@with_source
+def apply(
+    *,
+    result: Annotated[Path, Argument(metavar="RESULT", help="One line's stored result, HDF5 or JSON.")],
+    source: Source,
+    out: Annotated[Path, Option(metavar="FILE", help="Where to write: .csv, .csv.gz, .parquet or .h5.")],
+    explanation: Annotated[
+        int | None, Option(metavar="N", help="Which explanation to apply, counted from 1.")
+    ] = None,
+) -> None:
+    """Write a recording's phasors with a result's corrections applied."""
+    from pmucal_gpu.apply import apply_corrections
+    from pmucal_gpu.store import load_result
+
+    check_output(out, [result])
+    with shown_progress() as progress:
+        applied = apply_corrections(
+            load_result(result), source, out, explanation=explanation, progress=progress
+        )
+
+    frames = applied.frames
+    dropped = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in frames.dropped.items())
+    lines = [
+        f"Wrote {frames.used:,} corrected frames to {out}" + (f"; left out {dropped}." if dropped else "."),
+        f"Explanation applied: {applied.explanation.description}",
+        *(f"{finding.code}: {finding.message}" for finding in applied.findings),
+    ]
+    print(printable("\n".join(lines)), file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Which columns hold the time, and which the phasors of each terminal."""

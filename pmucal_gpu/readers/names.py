@@ -1,0 +1,164 @@
+"""What a column's heading says: voltage or current, which phase, which part, in what unit, and whose."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+_UNITS = {
+    spelling: unit
+    for unit, spellings in {
+        "V": "v volt volts",
+        "kV": "kv kilovolt kilovolts",
+        "A": "a amp amps ampere amperes",
+        "kA": "ka kamp kamps",
+        "pu": "pu p.u. p.u",
+        "deg": "deg degs degree degrees ° º",
+        "rad": "rad rads radian radians",
+    }.items()
+    for spelling in spellings.split()
+}
+_UNITS_OF = {"v": ("V", "kV", "pu"), "i": ("A", "kA", "pu"), "ang": ("deg", "rad")}
+_PARTS = {
+    spelling: part
+    for part, spellings in {
+        "mag": "magnitude magn mag modulus mod amplitude abs rms m",
+        "ang": "angle ang arg phase phi theta a",
+        "re": "real re",
+        "im": "imaginary imag im",
+    }.items()
+    for spelling in spellings.split()
+}
+_PHASES = {"pos": "p", "neg": "n", "zero": "z", "l1": "a", "l2": "b", "l3": "c", "ph": ""}
+# VAPM and I1WPM are SEL's: phase, input, then PM. VPHM is openPDC's.
+_CODE = re.compile(
+    r"(?P<quantity>voltage|volt|current|curr|cur|v|i|u(?![srtpnyz]$))"
+    r"(?P<phase>ab|bc|ca|l[123]|pos|neg|zero|ph|[abc](?=1$)|[abcrystpnz0123])?(?:(?<=[abc])1$)?"
+    rf"(?:(?P<input>[lswxyz])?pm)??(?P<part>{'|'.join(_PARTS)})?(?P<unit>kv|deg|rad)?"
+)
+_SPELLED_PHASE = re.compile(
+    r"(?<![a-z0-9])(?:(pos|neg|zero)(?:itive|ative)?(?:[\W_]*seq(?:uence)?\.?)?|phase[\W_]*([abc])"
+    r"|([abc])[ -]phase(?![\W_]*ang)|(?<!\S)(\+))(?![a-z0-9])",
+    re.IGNORECASE,
+)
+_POINT_TAG = re.compile(r"(.+?)(?:-P[MA]\d+)?:(?:[A-Z]{3})?([VI])(H?)", re.IGNORECASE)
+_WORD = re.compile(
+    r"k[VA](?![a-z])|°|[^\W_]+?(?:(?<=[a-z])(?=[A-Z])|(?<=[A-Z0-9])(?=[A-Z][a-z]{2})|(?![^\W_]))"
+)
+_TIME_ROLES = {
+    "stamp": r"time ?stamps?|date ?(and )?time|ts|utc|epoch|unix ?(time)?|soc|ticks|zeitstempel|horodatage",
+    "time": r"t|time|time of day|sec|secs|seconds|elapsed( time)?|zeit|uhrzeit|hora|heure|tid|tiempo|tempo",
+    "date": r"date|datum|fecha|dato",
+    "fraction": r"frac ?sec|fraction|ms|msec|milli ?sec(ond)?s?|micro ?sec(ond)?s?|usec",
+}
+_TIME_QUALIFIER = (
+    r"utc|gmt|local|s|sec|seconds|ms|us|ns|epoch|unix|iso|ticks|[a-z]{1,2}[sd]t|cet|r|send\w*|rec\w*"
+)
+
+
+@dataclass(frozen=True)
+class Signal:
+    """All fields but the stem are empty where the heading is not that of a phasor."""
+
+    stem: str
+    quantity: str = ""
+    # As written: R, S, 1 and B mean different things beside different neighbours.
+    phase: str = ""
+    part: str = ""
+    unit: str = ""
+
+
+def words(text: str) -> tuple[str, ...]:
+    """A name with its letter case and punctuation set aside."""
+    return tuple(re.findall(r"[^\W_]+", text.casefold()))
+
+
+def unit_of(text: str) -> str:
+    return _UNITS.get(text.strip("()[] ").lower(), "")
+
+
+def fits(unit: str, quantity: str, part: str) -> bool:
+    return unit in _UNITS_OF.get("ang" if part == "ang" else quantity, ())
+
+
+def untagged(name: str) -> str:
+    """Without the number that openHistorian puts before a tag."""
+    return re.sub(r"^\[[^\]]*\]\s*(?=\S)", "", name)
+
+
+@lru_cache(maxsize=4096)
+def time_role(heading: str) -> str:
+    """One of stamp, time, date and fraction, or nothing."""
+    name = " ".join(words(re.sub(r"(?<=\w)\s*[(\[].*", "", heading[:80])))
+    for role, pattern in _TIME_ROLES.items():
+        if re.fullmatch(rf"((?:{_TIME_QUALIFIER}) )?(?:{pattern})( (?:{_TIME_QUALIFIER})){{0,2}}", name):
+            return role
+    return ""
+
+
+@lru_cache(maxsize=4096)
+def signal_of(heading: str, final_a_is_amps: bool = True) -> Signal:
+    text = untagged(heading[:300])
+    if tag := _POINT_TAG.fullmatch(text):
+        return Signal(tag[1], tag[2].lower(), "", "ang" if tag[3] else "mag")
+    unit = phase = ""
+    if (bracket := re.search(r"[(\[][^()\[\]]*[)\]]$", text)) and (unit := unit_of(bracket[0])):
+        text = text[: bracket.start()]
+    if spelled := _SPELLED_PHASE.search(text):
+        phase = next(filter(None, spelled.groups())).lower().replace("+", "p")
+        text = f"{text[: spelled.start()]} {text[spelled.end() :]}"
+    found = list(_WORD.finditer(text))
+    readings = [(found, unit)]
+    if len(found) > 1 and (last := unit_of(found[-1][0])) and (last != "A" or final_a_is_amps):
+        # A final "a" is amps after "mag", and the angle otherwise.
+        readings.insert(0, (found[:-1], last))
+    for kept, stated in readings:
+        signal = _read(text[: kept[-1].end()], kept, phase, stated, kept is found) if kept else None
+        if signal and (signal.unit or kept is found):
+            return signal
+    return Signal(heading)
+
+
+def _read(text: str, found: list[re.Match[str]], phase: str, unit: str, whole: bool) -> Signal | None:
+    names = [word[0].lower() for word in found]
+    codes = {at: code for at, name in enumerate(names) if (code := _CODE.fullmatch(name))}
+    part_at = _part_position(names, codes)
+    codes.pop(part_at, None)
+    if not codes:
+        return None
+    # PhasorPoint starts with v_ or i_, whatever the phasor's own name holds.
+    main = 0 if names[0] in ("v", "i") else max(codes, key=lambda at: (bool(codes[at]["part"]), at))
+    quantity = _quantity(codes[main])
+    own = [
+        at for at in codes if _quantity(codes[at]) == quantity and (abs(at - main) <= 1 or at == part_at - 1)
+    ]
+    stated = {key: next(filter(None, (codes[at][key] for at in own)), "") for key in _CODE.groupindex}
+    unit = unit or _UNITS.get(stated["unit"], "")
+    part = _PARTS.get(names[part_at] if part_at >= 0 else stated["part"], "")
+    if not part and unit and (whole or unit != "A" or names[0] != "i"):
+        part = "ang" if unit in _UNITS_OF["ang"] else "mag"
+    if names[main] in ("va", "ia") and part_at < 0 and part != "mag":
+        part, stated["phase"] = "ang", ""
+    if not part and whole and names[-1] in ("voltage", "current"):
+        part = "mag"
+    if not part:
+        return None
+    used = {*own, part_at} | {at for at, name in enumerate(names) if name in ("phase", "phasor", "rms")}
+    for at in sorted(used - {-1}, reverse=True):
+        text = text[: found[at].start()] + text[found[at].end() :].lstrip(" _:.-/")
+    stem = f"{text.strip(' _:.-/')} {stated['input'].upper()}".strip()
+    phase = phase or stated["phase"]
+    return Signal(stem, quantity, _PHASES.get(phase, phase), part, unit if fits(unit, quantity, part) else "")
+
+
+def _part_position(names: list[str], codes: dict[int, re.Match[str]]) -> int:
+    """IM and Imag are a current's magnitude, unless another word is the quantity."""
+    spelled = [
+        at for at, name in enumerate(names) if name in _PARTS and len(name) > 1 and codes.keys() - {at}
+    ]
+    if names[-1] in ("m", "a") and not spelled and not any(code["part"] for code in codes.values()):
+        return len(names) - 1
+    return max(spelled, key=lambda at: (names[at] not in ("phase", "rms"), at), default=-1)
+
+
+def _quantity(code: re.Match[str]) -> str:
+    return "i" if code["quantity"][0] in "ic" else "v"

@@ -1,0 +1,1 @@
+"""Time stamps read, put in order and paired between the ends."""

@@ -1,6 +1,7 @@
 """Lines calibrated on Dask: a cluster on this machine, or one that is already running."""
 
 import logging
+import math
 import os
 import queue
 import time
@@ -15,14 +16,15 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster
 
 from pmucal_gpu.errors import PmucalError
-from pmucal_gpu.fleet.job import Job, failed_parcel, run_job
+from pmucal_gpu.fleet.job import Job, failed_parcel, run_briefly
 from pmucal_gpu.fleet.stored import Parcel
 
 _CONNECT_S = 10
 _WITHOUT_WORKERS_S = 300
 _RECOUNT_S = 2.0
 # Enough to keep a worker busy between results, and so few that memory does not grow with the fleet.
-_JOBS_A_THREAD = 3
+_TASKS_A_THREAD = 2
+_MOST_JOBS_A_TASK = 12
 _WORKER_DIED = "The worker died each time it tried this line. It may have run out of memory."
 # The scheduler's status pages would otherwise listen on every interface.
 _LOOPBACK = {
@@ -35,14 +37,16 @@ _LOOPBACK = {
 def run_on_dask(
     jobs: Sequence[Job], *, workers: int | None, scheduler: str | None, scratch: Path
 ) -> Generator[Parcel, None, None]:
-    """Yield each line as it finishes."""
+    """Yield the lines as they finish."""
     with ExitStack() as stack:
         try:
             use_gpus = jobs[0].entry.settings.backend in ("auto", "cuda")
             address = scheduler or stack.enter_context(
                 local_cluster(min(workers or 1, len(jobs)), use_gpus, scratch)
             )
-            client = stack.enter_context(Client(address, timeout=_CONNECT_S, set_as_default=False))
+            client = stack.enter_context(
+                Client(address, timeout=_CONNECT_S, set_as_default=False, direct_to_workers=not scheduler)
+            )
             yield from _run_all(client, jobs)
         except Exception as error:
             where = f"The Dask cluster at {scheduler}" if scheduler else "The local Dask cluster"
@@ -117,38 +121,43 @@ def _run_all(client: Client, jobs: Sequence[Job]) -> Iterator[Parcel]:
 
 
 def _stream(client: Client, jobs: Sequence[Job]) -> Iterator[tuple[Job, Parcel | None]]:
+    """Each job with its parcel, or with None if workers kept dying under it."""
     waiting = deque(jobs)
-    running: dict[Any, Job] = {}
+    running: dict[Any, list[Job]] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     capacity = _Capacity(client)
     while waiting or running:
-        room = capacity.jobs() - len(running)
-        for _ in range(min(room, len(waiting))):
-            job = waiting.popleft()
-            future = client.submit(run_job, job, pure=False)
-            running[future] = job
+        tasks = capacity.tasks()
+        while waiting and len(running) < tasks:
+            # Batches shrink towards the end, so that the workers finish together.
+            size = min(_MOST_JOBS_A_TASK, math.ceil(len(waiting) / (2 * tasks)))
+            batch = [waiting.popleft() for _ in range(size)]
+            future = client.submit(run_briefly, batch, pure=False)
+            running[future] = batch
             future.add_done_callback(finished.put)
         try:
             future = finished.get(timeout=_RECOUNT_S)
         except queue.Empty:
             continue
+        batch = running.pop(future)
         try:
-            parcel = future.result(timeout=_WITHOUT_WORKERS_S)
+            parcels = future.result(timeout=_WITHOUT_WORKERS_S)
         except KilledWorker:
-            parcel = None
+            parcels = [None] * len(batch)
         future.release()
-        yield running.pop(future), parcel
+        waiting.extendleft(reversed(batch[len(parcels) :]))
+        yield from zip(batch, parcels, strict=False)
 
 
 class _Capacity:
-    """How many jobs to have out, as workers come and go."""
+    """How many tasks to have out, as workers come and go."""
 
     def __init__(self, client: Client) -> None:
         self._client = client
         self._threads = 0
         self._next_count = self._last_seen = time.monotonic()
 
-    def jobs(self) -> int:
+    def tasks(self) -> int:
         now = time.monotonic()
         if now >= self._next_count:
             self._threads, self._next_count = sum(self._client.nthreads().values()), now + _RECOUNT_S
@@ -156,4 +165,4 @@ class _Capacity:
             self._last_seen = now
         elif now - self._last_seen > _WITHOUT_WORKERS_S:
             raise PmucalError(f"it has had no worker for {_WITHOUT_WORKERS_S} s")
-        return _JOBS_A_THREAD * max(1, self._threads)
+        return _TASKS_A_THREAD * max(1, self._threads)

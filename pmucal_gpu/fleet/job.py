@@ -1,6 +1,8 @@
 """The work on one line, wherever it runs."""
 
 import threading
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pmucal_gpu.errors import PmucalError
@@ -13,6 +15,7 @@ from pmucal_gpu.version import VERSION
 
 # A worker may have several threads, but the scan already uses every core that the process was given.
 _ONE_AT_A_TIME = threading.Lock()
+_BATCH_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,21 @@ class Job:
     version: str = VERSION
 
 
+def run_briefly(jobs: Sequence[Job]) -> list[Parcel]:
+    """The first of the jobs, and as many more as begin within half a second.
+
+    A task on Dask costs a good part of what a short line does, so short lines share one.
+    """
+    parcels: list[Parcel] = []
+    with _ONE_AT_A_TIME:
+        deadline = time.monotonic() + _BATCH_S
+        for job in jobs:
+            parcels.append(run_job(job))
+            if time.monotonic() > deadline:
+                break
+    return parcels
+
+
 def run_job(job: Job) -> Parcel:
     """A line's failure is its result: it must not end the night's run."""
     from pmucal_gpu.calibration import calibrate
@@ -31,10 +49,9 @@ def run_job(job: Job) -> Parcel:
         raise PmucalError(f"a worker has pmucal-gpu {VERSION}, and this machine has {job.version}")
     entry = job.entry
     try:
-        with _ONE_AT_A_TIME:
-            fingerprint = take_fingerprint(entry)
-            result = calibrate(entry.source, entry.line, entry.settings)
-            return pack(entry.name, fingerprint, result, draw=job.draw)
+        fingerprint = take_fingerprint(entry)
+        result = calibrate(entry.source, entry.line, entry.settings)
+        return pack(entry.name, fingerprint, result, draw=job.draw)
     except PmucalError as error:
         return failed_parcel(entry, str(error))
     except Exception as error:

@@ -25,7 +25,7 @@ def revise_by_network(ledger: Ledger, catalogue: Catalogue, progress: Progress) 
         if last.network and last.network_inputs == inputs and not stale:
             return replace(catalogue, network=last.network, network_inputs=inputs)
 
-    from pmucal_gpu.network import calibrate_network
+    from pmucal_gpu.network.joint import calibrate_network
 
     lines = _network_lines(ledger, progress)
     try:

@@ -4,15 +4,12 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from pmucal_gpu.estimate.verdict import SUSPECT
 from pmucal_gpu.model.channels import AXES
 from pmucal_gpu.model.line import Line
+from pmucal_gpu.proposal import proposed_values
 from pmucal_gpu.report.words import STATUS_LABELS
-from pmucal_gpu.result import Bias, Interval, Result, Span, Status
+from pmucal_gpu.result import SUSPECT, Bias, Interval, Result, Span, Status
 from pmucal_gpu.text import LINE_UNITS
-
-# A smaller correction is not worth an edit of the database.
-_SMALLEST_EDIT = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,26 +68,12 @@ def brief_of(result: Result) -> Brief:
         reference=result.reference,
         line=line,
         bias=bias,
-        edits=proposed_edits(result),
+        edits=proposed_values(result.status, result.estimate, result.reference),
         suspects=_suspects(result),
         tve_pct=_worst_tve_pct(result),
         changes=tuple(change.description for change in result.changes),
         findings=tuple(dict.fromkeys(each.code for each in result.findings if each.level != "note")),
     )
-
-
-def proposed_edits(result: Result) -> dict[str, float]:
-    """Estimates whose interval excludes the reference, on a line whose verdict is settled."""
-    if not result.estimate or result.status not in ("healthy", "biased") or result.changes:
-        return {}
-    edits = {}
-    for name, estimate in result.estimate.line.items():
-        reference = getattr(result.reference, name, None)
-        if reference is None or estimate.value <= 0 or estimate.low <= reference <= estimate.high:
-            continue
-        if abs(estimate.value - reference) >= _SMALLEST_EDIT * reference:
-            edits[name] = estimate.value
-    return edits
 
 
 def ranked(rows: Iterable[FleetRow]) -> list[FleetRow]:

@@ -7,12 +7,11 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from pmucal_gpu.estimate.verdict import SURE, SUSPECT
 from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNELS, channel_label, is_angle
 from pmucal_gpu.report.svg import Axis, Chart, axis_over
 from pmucal_gpu.report.words import DISAGREEMENTS
-from pmucal_gpu.result import Bias, Change, Interval, Residuals, Result, Window
+from pmucal_gpu.result import SURE, SUSPECT, Bias, Change, Interval, Residuals, Result, Window
 from pmucal_gpu.settings import AccuracyClass
 from pmucal_gpu.text import LINE_UNITS, in_display_units
 
@@ -64,8 +63,8 @@ def residual_charts(residuals: Residuals) -> dict[str, Chart]:
     for row, title in enumerate(("Current balance", "Voltage drop")):
         sizes = np.log10(np.abs([residuals.before[row], residuals.after[row]]).clip(1e-16))
         chart = charts[title] = Chart(title, time, _decades(axis_over(sizes)), size=(520, 200), left=58)
-        chart.dots(elapsed / seconds, sizes[0], "before")
-        chart.dots(elapsed / seconds, sizes[1], "after")
+        chart.cloud(elapsed / seconds, sizes[0], "before")
+        chart.cloud(elapsed / seconds, sizes[1], "after")
     return charts
 
 

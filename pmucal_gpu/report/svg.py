@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pmucal_gpu.model.arrays import Floats
+
 Tick = tuple[float, str]
 
 _TOP, _RIGHT = 8, 14
@@ -22,7 +24,7 @@ class Axis:
     low: float
     high: float
     label: str = ""
-    # Round numbers, unless given.
+    # Round numbers, unless given. Their texts go into the page as they are.
     ticks: Sequence[Tick] | None = None
 
     def marks(self) -> Sequence[Tick]:
@@ -52,13 +54,20 @@ class Chart:
         self._height = size[1] - _TOP - (40 if x.label else 24)
         self._marks: list[str] = []
 
-    def line(self, x: ArrayLike, y: ArrayLike, style: str) -> None:
+    def line(self, x: Iterable[float], y: Iterable[float], style: str) -> None:
         self._marks.append(f'<polyline class="{style}" points="{self._points(x, y, "%.1f,%.1f ")}"/>')
 
-    def dots(self, x: ArrayLike, y: ArrayLike, style: str) -> None:
+    def dots(self, x: Iterable[float], y: Iterable[float], style: str) -> None:
         self._marks.append(f'<path class="dots {style}" d="{self._points(x, y, "M%.1f %.1fh0")}"/>')
 
-    def area(self, x: ArrayLike, y: ArrayLike, style: str) -> None:
+    def cloud(self, x: Floats, y: Floats, style: str) -> None:
+        """Hundreds of dots, to the nearest pixel."""
+        places = np.array([self._across(x), self._down(y)]).T
+        places = places[np.isfinite(places).all(axis=1)].round().astype(int)
+        path = "M%d %dh0" * len(places) % tuple(places.ravel().tolist())
+        self._marks.append(f'<path class="dots {style}" d="{path}"/>')
+
+    def area(self, x: Iterable[float], y: Iterable[float], style: str) -> None:
         self._marks.append(f'<polygon class="{style}" points="{self._points(x, y, "%.1f,%.1f ")}"/>')
 
     def box(self, x: tuple[float, float], y: tuple[float, float], style: str) -> None:
@@ -94,14 +103,12 @@ class Chart:
 
     def _axes(self) -> Iterable[str]:
         width, height = self._width, self._height
-        for value, text in self._x.marks():
-            at = f"{self._across(value):.1f}"
-            yield f'<path class="grid" d="M{at} 0V{height}"/>'
-            yield f'<text x="{at}" y="{height + 15}">{escape(text)}</text>'
-        for value, text in self._y.marks():
-            at = f"{self._down(value):.1f}"
-            yield f'<path class="grid" d="M0 {at}H{width}"/>'
-            yield f'<text class="end" x="-6" y="{at}" dy="4">{escape(text)}</text>'
+        columns = [(f"{self._across(value):.1f}", text) for value, text in self._x.marks()]
+        rows = [(f"{self._down(value):.1f}", text) for value, text in self._y.marks()]
+        grid = [f"M{at} 0V{height}" for at, _ in columns] + [f"M0 {at}H{width}" for at, _ in rows]
+        yield f'<path class="grid" d="{"".join(grid)}"/>'
+        yield "".join(f'<text x="{at}" y="{height + 15}">{text}</text>' for at, text in columns)
+        yield "".join(f'<text class="end" x="-6" y="{at}" dy="4">{text}</text>' for at, text in rows)
         yield f'<text x="{width / 2}" y="{height + 33}">{escape(self._x.label)}</text>'
         turned = f"translate({12 - self._left} {height / 2}) rotate(-90)"
         yield f'<text transform="{turned}">{escape(self._y.label)}</text>'
@@ -112,10 +119,9 @@ class Chart:
     def _down(self, y: Any) -> Any:
         return (self._y.high - y) * (self._height / (self._y.high - self._y.low))
 
-    def _points(self, x: ArrayLike, y: ArrayLike, form: str) -> str:
-        places = np.array([self._across(np.asarray(x, float)), self._down(np.asarray(y, float))]).T
-        places = places[np.isfinite(places).all(axis=1)]
-        return form * len(places) % tuple(places.ravel().tolist())
+    def _points(self, x: Iterable[float], y: Iterable[float], form: str) -> str:
+        places = ((self._across(float(a)), self._down(float(b))) for a, b in zip(x, y, strict=True))
+        return "".join(form % place for place in places if math.isfinite(sum(place)))
 
 
 def _round_ticks(low: float, high: float) -> list[Tick]:

@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker
 
 from pmucal_gpu import PmucalError, Settings, calibrate_fleet
-from pmucal_gpu.fleet import cluster
+from pmucal_gpu.fleet import cluster, job
 from pmucal_gpu.fleet.job import Job, run_job
 from pmucal_gpu.fleet.manifest import read_manifest
 from tests.fleet.fleets import free_port, listening_addresses, outcome, running, stored, wait_until
@@ -86,40 +86,46 @@ class DeadlyClient:
     """As Dask does, it blames the death of a worker on every job that the worker held."""
 
     def __init__(self, deadly):
-        self.deadly, self.held, self.blamed = deadly, set(), set()
+        self.deadly, self.held = deadly, set()
 
     def nthreads(self):
         return {"worker": 1}
 
-    def submit(self, function, job, pure):
-        self.held.add(job)
-        if any(held.entry.name == self.deadly for held in self.held):
-            self.blamed |= self.held
-        return self.Future(self, function, job)
+    def submit(self, function, batch, pure):
+        future = self.Future(
+            self.held, lambda: function(batch), any(each.entry.name == self.deadly for each in batch)
+        )
+        self.held.add(future)
+        for held in self.held:
+            held.blamed |= any(other.deadly for other in self.held)
+        return future
 
     class Future:
-        def __init__(self, client, function, job):
-            self.client, self.function, self.job = client, function, job
+        def __init__(self, held, work, deadly):
+            self.held, self.work, self.deadly, self.blamed = held, work, deadly, False
 
         def add_done_callback(self, callback):
             callback(self)
 
         def result(self, timeout):
-            if self.job in self.client.blamed:
+            if self.blamed:
                 raise KilledWorker("job", SimpleNamespace(address="worker"), 3)
-            return self.function(self.job)
+            return self.work()
 
         def release(self):
-            self.client.held.discard(self.job)
-            self.client.blamed.discard(self.job)
+            self.held.remove(self)
 
 
-def test_a_line_that_kills_workers_fails_alone(manifest):
-    jobs = [Job(entry, draw=False) for entry in read_manifest(manifest, Settings())]
-    briefs = {p.receipt.name: p.receipt.brief for p in cluster._run_all(DeadlyClient("B2-B3"), jobs)}
-    assert len(briefs) == 3
-    assert [name for name, brief in briefs.items() if brief.status == "failed"] == ["B2-B3"]
-    assert "worker died" in briefs["B2-B3"].verdict
+@pytest.mark.parametrize("batch_s", [0, 100])
+def test_a_line_that_kills_workers_fails_alone(demo, batch_s, monkeypatch):
+    monkeypatch.setattr(job, "_BATCH_S", batch_s)
+    entries = read_manifest(demo, Settings(method="paper", grid=3))[:12]
+    parcels = cluster._run_all(DeadlyClient("B2-B3"), [Job(entry, draw=False) for entry in entries])
+    receipts = [parcel.receipt for parcel in parcels]
+    assert sorted(receipt.name for receipt in receipts) == sorted(entry.name for entry in entries)
+    (failed,) = (receipt for receipt in receipts if receipt.brief.status == "failed")
+    assert failed.name == "B2-B3"
+    assert "worker died" in failed.brief.verdict
 
 
 def test_a_worker_of_another_version_is_refused(manifest):

@@ -4,20 +4,21 @@ import shutil
 
 import pytest
 
-from pmucal_gpu import PmucalError, calibrate_fleet, network
+from pmucal_gpu import PmucalError, calibrate_fleet
+from pmucal_gpu.network import joint
 from tests.fleet.fleets import outcome, read_rows, write_rows
 
 
 @pytest.fixture
 def joint_steps(monkeypatch):
     """The lines that went into each network step."""
-    steps, calibrate_network = [], network.calibrate_network
+    steps, calibrate_network = [], joint.calibrate_network
 
     def recorded(lines, progress):
         steps.append(lines)
         return calibrate_network(lines, progress)
 
-    monkeypatch.setattr(network, "calibrate_network", recorded)
+    monkeypatch.setattr(joint, "calibrate_network", recorded)
     return steps
 
 
@@ -60,7 +61,7 @@ def test_a_failed_network_step_leaves_the_line_by_line_report(manifest, out, mon
     def exhausted(lines, progress):
         raise MemoryError("no room")
 
-    monkeypatch.setattr(network, "calibrate_network", exhausted)
+    monkeypatch.setattr(joint, "calibrate_network", exhausted)
     with pytest.raises(PmucalError, match="network step failed: MemoryError"):
         calibrate_fleet(manifest, out, network=True)
     assert len(read_rows(out / "summary.csv")) == len(list(out.glob("lines/*.html"))) == 3

@@ -68,7 +68,7 @@ def _refined(recording: Recording, line: Line, settings: Settings, progress: Pro
     seen = survey(history.latest, line, progress)
     if history.still_drifting:
         seen = without_trend(seen)
-    pilot = refine.pilot_fit(seen.points, line, settings)
+    pilot = refine.pilot_fit(seen, line, settings)
     outcome = run_scan(refine.weighted_map(pilot), settings, progress)
     fit = refine.final_fit(pilot, outcome.scan.regions)
 

@@ -14,6 +14,9 @@ from pmucal_gpu.settings import BiasModel, Settings
 from pmucal_gpu.source import Source
 
 Status = Literal["healthy", "biased", "ambiguous", "insufficient_data", "model_mismatch", "failed"]
+# A channel is named as faulty from the first `p_fault`, and shown as a suspect from the second.
+SURE = 0.9
+SUSPECT = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)

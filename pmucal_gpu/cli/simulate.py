@@ -11,6 +11,7 @@ from typer import Option
 
 from pmucal_gpu.atomic import check_output
 from pmucal_gpu.cli.options import Json
+from pmucal_gpu.cli.progress import shown_progress
 from pmucal_gpu.errors import InputError
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.settings import BiasModel
@@ -86,7 +87,8 @@ def simulate(
 def _write_fleet(folder: Path, lines: int, frames: int, seed: int, as_json: bool) -> None:
     from pmucal_gpu.fleet.demo import write_demo_fleet
 
-    manifest = write_demo_fleet(folder, lines, frames, seed)
+    with shown_progress() as progress:
+        manifest = write_demo_fleet(folder, lines, frames, seed, progress)
     command = shlex.join(["pmucal", "fleet", str(manifest), "--out", str(folder / "results"), "--network"])
     print(json.dumps({"format": 1, "manifest": str(manifest)}) if as_json else printable(command))
 

@@ -9,6 +9,7 @@ from pmucal_gpu.estimate import exact
 from pmucal_gpu.estimate.exact import BIASES, LINE, UNKNOWNS
 from pmucal_gpu.estimate.noise import Noise
 from pmucal_gpu.estimate.priors import line_sd
+from pmucal_gpu.estimate.rounding import Rounding
 from pmucal_gpu.model.arrays import Complexes, Floats
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.model.line import Line, base_amps
@@ -26,6 +27,7 @@ _FINEST_BIAS_SD = 1e-6
 @dataclass(frozen=True, eq=False)
 class Problem:
     points: Complexes
+    rounding: Rounding
     line: Line
     settings: Settings
     model: BiasModel
@@ -48,7 +50,7 @@ def linearise(problem: Problem, unknowns: Floats, noise: Noise | None = None) ->
     would count as a change in load, which makes intervals too narrow.
     """
     points, matrix = problem.points, exact.residual_matrix(unknowns, problem.model)
-    noise = noise or Noise.of(points, matrix)
+    noise = noise or Noise.of(points, matrix, problem.rounding)
     residuals, gain = matrix @ points, noise.denoising_gain(matrix)
     true = points.copy()
     true[:4] -= gain @ residuals
@@ -56,15 +58,17 @@ def linearise(problem: Problem, unknowns: Floats, noise: Noise | None = None) ->
         true[4:] *= exact.unit(true[:4] * points[:4].conj())
         true[:4] -= gain @ (matrix @ true)
     features = true[: 4 if problem.model == "ratio" else 8]
-    features = _shrunk(features, noise.reliability * noise.trust)
-    residuals = _shrunk(residuals, noise.trust)
 
-    # Everything is linear in these columns, so their triangle stands in for all the points.
-    triangle = np.linalg.qr(np.vstack([features.real, features.imag, exact.real_parts(residuals)]).T, "r")
+    # Everything is linear in these rows, so their mean and a triangle for the rest stand in for all points.
+    parts = np.vstack([features.real, features.imag, exact.real_parts(residuals)])
+    mean = parts.mean(axis=1)
+    shrinking = noise.trust * np.repeat([noise.reliability, 1], [len(parts) - 4, 4])
+    triangle = np.vstack([mean * np.sqrt(points.shape[1]), np.linalg.qr(parts.T - mean, "r") * shrinking])
     derivatives = exact.residual_derivatives(unknowns, problem.model)[..., : len(features)]
     by_parts = exact.real_parts(np.concatenate([derivatives, 1j * derivatives], axis=-1))
     columns = np.concatenate([by_parts @ triangle[:, :-4].T, triangle[None, :, -4:].transpose(0, 2, 1)])
-    rows = (noise.whitening @ columns).reshape(UNKNOWNS + 1, -1).T
+    whitened = [noise.mean_whitening @ columns[..., :1], noise.change_whitening @ columns[..., 1:]]
+    rows = np.concatenate(whitened, axis=-1).reshape(UNKNOWNS + 1, -1).T
     return Fit(problem, unknowns, noise, np.linalg.qr(rows, "r"))
 
 
@@ -133,11 +137,6 @@ def knowing(likelihood: Likelihood, expected: Mapping[str, tuple[float, float]])
     left, strength, right = np.linalg.svd(np.vstack([likelihood.factor, rows]), full_matrices=False)
     target = left.T @ np.concatenate([likelihood.target, mean / sd])
     return replace(likelihood, factor=strength[:, None] * right, target=target)
-
-
-def _shrunk(rows: Complexes, weight: float) -> Complexes:
-    mean = rows.mean(axis=1, keepdims=True)
-    return mean + weight * (rows - mean)
 
 
 def _line_sizes(fit: Fit) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmucal_gpu.estimate.exact import real_parts, series_current
+from pmucal_gpu.estimate.rounding import Rounding
 from pmucal_gpu.model.arrays import Complexes, Floats
 
 # No instrument is believed to a finer part than this, however clean its numbers are.
@@ -22,13 +23,15 @@ class Noise:
 
     # Complex variance of one point's Vs, Vr, Is and Ir.
     variances: Floats
-    # Takes the four real residuals to unit variance, with their correlation in time allowed for.
-    whitening: Floats
+    # Each takes the four real residuals to unit variance, allowing for their correlation in time: the first
+    # for their mean, the second for their changes with the load.
+    mean_whitening: Floats
+    change_whitening: Floats
     reliability: float
     trust: float
 
     @classmethod
-    def of(cls, points: Complexes, matrix: Complexes) -> Self:
+    def of(cls, points: Complexes, matrix: Complexes, rounding: Rounding) -> Self:
         count = points.shape[1]
         residuals = matrix @ points
         residuals -= residuals.mean(axis=1, keepdims=True)
@@ -41,14 +44,20 @@ class Noise:
         modelled = np.block([[circular.real, -circular.imag], [circular.imag, circular.real]])
         covariance = (parts @ parts.T + 4 * modelled) / (freedom + 4)
         student = 1 + 4 / freedom + 12 / freedom**2
-        whitening = np.linalg.inv(np.linalg.cholesky(student * covariance + _FLOOR_PU**2 * np.eye(4)))
-        whitening /= np.sqrt(_time_inflation(whitening @ parts))[:, None]
-
         mean = points.mean(axis=1)
+        by_magnitude = real_parts(matrix[:, :4] * mean[4:])
+        floor = count * (by_magnitude * rounding.variance_of_mean) @ by_magnitude.T + _FLOOR_PU**2 * np.eye(4)
+        whitening = np.linalg.inv(np.linalg.cholesky(student * covariance + floor))
+        inflation = _time_inflation(whitening @ parts)[:, None]
+
         admittance = series_current(mean) / ((mean[0] + mean[1]).real + 1e-100)
         load_noise = variances[2] / 2 + 2 * abs(admittance) ** 2 * variances[0]
         spread = float(np.var(beyond_voltage(points, series_current(points))))
-        return cls(variances, whitening, *load_weights(spread, float(load_noise), count))
+        reliability, trust = load_weights(spread, float(load_noise), count)
+        # Slow noise can pass only for slow changes in the load.
+        slowness = min(_slowness(points) / max(reliability, 1e-3), 1.0)
+        by_changes = whitening / np.sqrt(1 + (inflation - 1) * slowness)
+        return cls(variances, whitening / np.sqrt(inflation), by_changes, reliability, trust)
 
     def denoising_gain(self, matrix: Complexes) -> Complexes:
         """Takes residuals to the likeliest noise on the four phasors that would leave them."""
@@ -99,6 +108,15 @@ def variance_of_mean(rows: Floats) -> Floats:
     apart = rows - rows.mean(axis=1, keepdims=True)
     variance = (apart**2).sum(axis=1) / max(count - 3, 1) + 1e-100
     return variance * _time_inflation(apart / np.sqrt(variance)[:, None]) / count
+
+
+def _slowness(points: Complexes) -> float:
+    """An upper bound on the likeness of neighbouring points, in the voltage or either part of the current."""
+    current = series_current(points)
+    load = np.stack([(points[0] + points[1]).real, current.real, current.imag])
+    load -= load.mean(axis=1, keepdims=True)
+    likeness = (load[:, 1:] * load[:, :-1]).sum(axis=1) / ((load**2).sum(axis=1) + 1e-100)
+    return float(max(likeness.max(), 0) + 2 / np.sqrt(points.shape[1]))
 
 
 def _time_inflation(white: Floats) -> Floats:

@@ -9,7 +9,8 @@ from pmucal_gpu.estimate import exact
 from pmucal_gpu.estimate.fit import Fit, Problem, bounded, converge, likelihood_of, linearise, open_cost
 from pmucal_gpu.estimate.posterior import Posterior, weigh
 from pmucal_gpu.estimate.priors import patterns
-from pmucal_gpu.model.arrays import Complexes, Floats
+from pmucal_gpu.estimate.survey import Survey
+from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.model.bias_map import BiasMap
 from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS
 from pmucal_gpu.model.line import Line
@@ -21,10 +22,10 @@ _OFFSET_MARGIN = 6.0
 _MAP_BIAS_SD = 0.05
 
 
-def pilot_fit(points: Complexes, line: Line, settings: Settings) -> Fit:
+def pilot_fit(seen: Survey, line: Line, settings: Settings) -> Fit:
     """A fit from the reference, which finds the noise and the bias model."""
     first = "ratio" if settings.bias_model == "auto" else settings.bias_model
-    fit = converge(Problem(points, line, settings, first), exact.unbiased(line))
+    fit = converge(Problem(seen.points, seen.rounding, line, settings, first), exact.unbiased(line))
     if settings.bias_model != "auto":
         return fit
     start = fit.unknowns.copy()

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from pmucal_gpu.estimate.exact import real_parts, residual_matrix, series_current, unbiased
+from pmucal_gpu.estimate.rounding import Rounding
 from pmucal_gpu.model.arrays import Complexes, Flags, Floats, Integers
 from pmucal_gpu.model.line import Line, parameters_pu
 
@@ -33,7 +34,7 @@ class Screen:
     scale: Floats
 
     @classmethod
-    def learn(cls, features: Complexes, line: Line) -> Self:
+    def learn(cls, features: Complexes, line: Line, rounding: Rounding) -> Self:
         magnitudes = np.abs(features[:4])
         usual_voltage = np.quantile(magnitudes[:2], 0.9, axis=1)
         # A live line draws at least its charging current. The cap guards against a wrong reference B.
@@ -48,6 +49,7 @@ class Screen:
         live = live[:, :: -(-live.shape[1] // _MOST_TO_LEARN_FROM)]
         usual_current = max(float(np.median(np.abs(series_current(live)))), 1e-3)
         matrix, scale = _robust_fit(live, line, _noise_growth(live, usual_current))
+        scale = np.maximum(scale, np.tile(np.abs(matrix[:, :4]) @ rounding.step, 2) / 4)
         return cls(usual_voltage, dead_current, freeze_lengths, usual_current, matrix, scale)
 
     def reasons(self, features: Complexes) -> Integers:

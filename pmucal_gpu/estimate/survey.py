@@ -6,6 +6,7 @@ import numpy as np
 
 from pmucal_gpu.estimate.exact import features_of, series_current
 from pmucal_gpu.estimate.noise import beyond_voltage, group_means, load_weights
+from pmucal_gpu.estimate.rounding import Rounding
 from pmucal_gpu.estimate.screening import KEPT, REASONS, Screen
 from pmucal_gpu.estimate.sketch import Sketch
 from pmucal_gpu.model.arrays import Complexes, Floats, Integers
@@ -29,12 +30,14 @@ class Survey:
     sample: Complexes
     sample_time_s: Floats
     sketch: Sketch
+    rounding: Rounding
 
 
 def survey(store: FrameStore, line: Line, progress: Progress = no_progress) -> Survey:
     frames = sample_runs(store)
     sample = features_of(frames.per_unit(line))
-    screen: Screen | None = Screen.learn(sample, line)
+    rounding = Rounding.of(np.abs(sample[:4]))
+    screen: Screen | None = Screen.learn(sample, line, rounding)
     kept = _reasons(screen, sample) == KEPT
     if np.count_nonzero(kept) < FEWEST_FRAMES:
         # Nothing would be left. The fit then shows that these frames say nothing.
@@ -57,9 +60,8 @@ def survey(store: FrameStore, line: Line, progress: Progress = no_progress) -> S
     if points.shape[1] < _FEWEST_POINTS:
         points = sample[:, kept]
     dropped = {reason: int(count) for reason, count in zip(REASONS[1:], counts[1:], strict=True) if count}
-    return Survey(
-        _averaged(points), int(counts[KEPT]), dropped, sample[:, kept], frames.time_ns[kept] / 1e9, sketch
-    )
+    time_s = frames.time_ns[kept] / 1e9
+    return Survey(_averaged(points), int(counts[KEPT]), dropped, sample[:, kept], time_s, sketch, rounding)
 
 
 def without_trend(seen: Survey) -> Survey:

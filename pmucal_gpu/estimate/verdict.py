@@ -11,12 +11,9 @@ from pmucal_gpu.findings import Finding
 from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.model.channels import CHANNELS, channel_label
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.result import Estimate, Status
+from pmucal_gpu.result import SURE, SUSPECT, Estimate, Status
 from pmucal_gpu.settings import Settings
 from pmucal_gpu.text import LINE_UNITS, signed_bias
-
-SURE = 0.9
-SUSPECT = 0.25
 
 _LARGEST_SURPRISE = 45.0
 _LARGEST_MAGNITUDE_BIAS = 0.15

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 from pmucal_gpu.estimate.priors import CLOCKS
-from pmucal_gpu.estimate.verdict import SURE, suspects
+from pmucal_gpu.estimate.verdict import suspects
 from pmucal_gpu.findings import Finding
 from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.model.channels import channel_label
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.result import Estimate, Explanation, Status
+from pmucal_gpu.proposal import proposed_values
+from pmucal_gpu.result import SURE, Estimate, Explanation, Status
 from pmucal_gpu.settings import Settings
 from pmucal_gpu.text import DISAGREEMENT_LABELS, LINE_UNITS, in_display_units, listed, percent_chance
 
@@ -40,11 +41,11 @@ def advice_for(
         return tuple(missing[:1]) or ("Record over a wider range of load.",)
     advice = _disagreements(estimate)
     if status == "ambiguous":
-        advice.append(_how_to_settle(estimate))
+        advice.append(_how_to_settle(estimate, any(finding.code == "network" for finding in findings)))
     if status == "biased":
         instruments = sorted({channel[:2].capitalize() for channel in suspects(estimate)})
         advice.append(f"Check {listed(instruments)}, or enter the corrections in the PMU or PDC.")
-    return (*advice, *_database_changes(estimate, line), _assumption(status, settings))
+    return (*advice, *_database_changes(status, estimate, line), _assumption(status, settings))
 
 
 def weakness(load_range_a: Floats, hidden: Sequence[str]) -> Finding:
@@ -83,27 +84,25 @@ def _disagreements(estimate: Estimate) -> list[str]:
     return sentences
 
 
-def _how_to_settle(estimate: Estimate) -> str:
+def _how_to_settle(estimate: Estimate, in_network: bool) -> str:
     rivals = _rivals(estimate)
     if not all(rival.faults for rival in rivals):
         return "The disagreement is near what healthy instruments give. Watch it before sending a crew."
     open_channels = [channel for channel in suspects(estimate) if estimate.bias[channel].p_fault < SURE]
     flags = listed(list(dict.fromkeys(f"--trust {channel[:2]}" for channel in open_channels)), "or")
     by_voltage = any(channel.startswith("v") for channel in open_channels)
-    neighbour = "a neighbouring line" if by_voltage else "every other branch at one of its buses"
-    return (
-        f"This data cannot tell these apart. Testing one instrument and trusting it ({flags}), or adding "
-        f"{neighbour} with fleet --network, would settle it."
-    )
+    if not by_voltage:
+        other_way = ", or a balance of all currents at one of its buses with fleet --network,"
+    else:
+        other_way = "" if in_network else ", or adding a neighbouring line with fleet --network,"
+    return f"This data cannot tell these apart. Testing one instrument and trusting it ({flags}){other_way} would settle it."
 
 
-def _database_changes(estimate: Estimate, line: Line) -> list[str]:
-    changes = []
-    for name, found in estimate.line.items():
-        reference = getattr(line, name)
-        symbol, unit = LINE_UNITS[name]
-        if not found.low <= reference <= found.high and abs(found.value - reference) > 0.005 * reference:
-            changes.append(f"{symbol} from {reference:.5g} to {found.value:.5g} {unit}")
+def _database_changes(status: Status, estimate: Estimate, line: Line) -> list[str]:
+    changes = [
+        f"{LINE_UNITS[name][0]} from {getattr(line, name):.4g} to {value:.4g} {LINE_UNITS[name][1]}"
+        for name, value in proposed_values(status, estimate, line).items()
+    ]
     return [f"The data does not support the reference: change {listed(changes)}."] if changes else []
 
 

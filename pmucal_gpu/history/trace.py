@@ -90,7 +90,7 @@ def _calibrated(stretch: Stretch, dated: bool, line: Line, settings: Settings) -
         )
         return _Seen(stretch, empty)
     surveyed = without_trend(survey(stretch, line))
-    fit = refine.final_fit(refine.pilot_fit(surveyed.points, line, settings))
+    fit = refine.final_fit(refine.pilot_fit(surveyed, line, settings))
     likelihood = likelihood_of(fit)
     found = conclude_fit(surveyed, fit, likelihood, ())
     window = Window(

@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from pmucal_gpu.estimate.verdict import SURE, suspects
+from pmucal_gpu.estimate.verdict import suspects
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.network.majority import CHANNELS_OF, Deadlock
 from pmucal_gpu.network.types import FieldCheck, NetworkLine
-from pmucal_gpu.result import Result
+from pmucal_gpu.result import SURE, Result
 
 _MOST_CHECKS = 10
 _QUANTITY_OF = {channel: quantity for quantity, at in CHANNELS_OF.items() for channel in CHANNELS[at]}

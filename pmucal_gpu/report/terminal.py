@@ -8,10 +8,9 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from pmucal_gpu.estimate.verdict import SUSPECT
 from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS, channel_label, is_angle
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.result import Estimate, Interval, Result, Scan
+from pmucal_gpu.result import SUSPECT, Estimate, Interval, Result, Scan
 from pmucal_gpu.text import DISAGREEMENT_LABELS, LINE_UNITS, moment, percent_chance, printable, signed_bias
 
 _COLOURS = {"healthy": "green", "biased": "red", "ambiguous": "yellow", "model_mismatch": "magenta"}

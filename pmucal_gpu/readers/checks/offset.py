@@ -15,8 +15,9 @@ from pmucal_gpu.readers.timing.pairing import nearest, period_ns
 _STRETCH_FRAMES = 4096
 _FITTED_FRAMES = 600
 _FEWEST_FRAMES = 40
-# By how much a lag must cut the misfit's changes from frame to frame, or else the misfit itself.
-_ROUGH_GAIN, _SMOOTH_GAIN = 1.2, 3.0
+# A lag must cut the misfit's changes from frame to frame beyond chance, or else most of the misfit itself,
+# since a drifting bias can make a lag explain a part of that.
+_SIGMAS, _SMOOTH_GAIN = 5.0, 3.0
 _ROUNDING_PU = 2e-6
 
 
@@ -37,13 +38,18 @@ def realigned(store: FrameStore, line: Line, notes: Notes) -> FrameStore:
     count = min(-(-len(store) // (4 * _STRETCH_FRAMES)) * 2 - 1, 5)
     starts = np.linspace(0, max(len(store) - _STRETCH_FRAMES, 0), count + 2)[1:-1].astype(int).tolist()
     stretches = [store.read(start, min(start + _STRETCH_FRAMES, len(store))) for start in starts]
-    lags = [_lag(frames, line) for frames in stretches]
+    lags, exact = zip(*(_lag(frames, line) for frames in stretches), strict=True)
     lag = max(lags, key=lambda lag: lags.count(lag) * bool(lag))
     if not lag:
         return store
     period = period_ns(stretches[lags.index(lag)].time_ns)
     size = f"{abs(lag)} frame{'s' * (abs(lag) > 1)} ({abs(lag) * period / 1e6:.0f} ms)"
     fact = f"There is a time offset between the ends: the receiving end is stamped {size} too {'late' if lag > 0 else 'early'}"
+    if not any(sure for found, sure in zip(lags, exact, strict=True) if found == lag):
+        notes.add(
+            "time_offset", f"{fact}, or about that. Correct the stamps, then calibrate again.", "mismatch"
+        )
+        return store
     if 2 * lags.count(lag) < len(lags):
         notes.add(
             "time_offset", f"{fact} in a part of the recording. Calibrate the parts one by one.", "mismatch"
@@ -99,11 +105,12 @@ def _shifted(frames: Frames, own: np.ndarray, lag: int, period: float) -> tuple[
     return own[found], phasors
 
 
-def _lag(frames: Frames, line: Line) -> int:
+def _lag(frames: Frames, line: Line) -> tuple[int, bool]:
+    """By how many frames the receiving end is stamped late, and whether that number is exact."""
     frames = Frames(frames.time_ns, frames.per_unit(line))
     live = live_frames(frames.phasors, len(frames))
     if len(live) < _FEWEST_FRAMES:
-        return 0
+        return 0, True
     frames, period = Frames(frames.time_ns[live], frames.phasors[:, live]), period_ns(frames.time_ns)
     # Short runs of neighbours from all over the stretch.
     every = np.arange(len(frames))
@@ -118,9 +125,15 @@ def _lag(frames: Frames, line: Line) -> int:
     best = min((0, 1, -1, _likeliest_lag(frames, period)), key=cost)
     while best and (better := min((best, best + 1, best - 1), key=cost)) != best and len(scales) < 40:
         best = better
-    gain = scales[0] / scales[best] if best else np.ones((2, 2))
-    clear = gain[0].max() > _SMOOTH_GAIN or gain[1].max() > _ROUGH_GAIN
-    return best if clear and gain.min() > 0.9 and gain[0].prod() > 1 else 0
+    if not best:
+        return 0, True
+    # How far chance moves the log of a gain.
+    chance = 1 / math.sqrt(max(len(own) * (1 - abs(best) / len(frames)), 1))
+    gain = np.log(scales[0] / scales[best])
+    clear = gain[0].max() > math.log(_SMOOTH_GAIN) + chance or gain[1].max() > _SIGMAS * chance
+    if not clear or gain.min() < -3 * chance or gain[0].sum() < 0:
+        return 0, True
+    return best, min(cost(best - 1), cost(best + 1)) > cost(best) + 3 * chance
 
 
 def _likeliest_lag(frames: Frames, period: float) -> int:

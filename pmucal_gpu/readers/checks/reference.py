@@ -12,6 +12,8 @@ from pmucal_gpu.readers.notes import Notes
 _ROOT_3 = math.sqrt(3)
 _IN_SERVICE_PU = (0.7, 1.3)
 _LINE_TO_LINE_PU = (0.85 * _ROOT_3, 1.2 * _ROOT_3)
+# How far two faulty CTs may disagree.
+_ANGLE_SD, _RATIO_SD = 0.016, 0.03
 _B_UNITS = {1e3: "mS", 1e6: "S", 1e-3: "nS"}
 
 
@@ -77,11 +79,12 @@ def _charging(shunt: Complexes, through: Complexes) -> tuple[float, float]:
     centred = shunt - complex(middle(shunt.real), middle(shunt.imag))
     kept = np.abs(centred) <= 5 * middle(np.abs(centred))
     shunt, through = shunt[kept], through[kept]
-    swing, level = through - through.mean(), abs(through.mean())
+    swing, level = through - through.mean(), complex(through.mean())
     variance = float(np.mean(np.abs(swing) ** 2))
     leak = np.vdot(swing, shunt) / len(swing) / (variance + 1e-18)
     scatter = float(np.std(shunt - leak * swing))
     # Noise is not averaged down, since it may be slow. Without a swing, the leak is that of a large bias.
-    weight = variance * 0.03**2 / (variance * 0.03**2 + scatter**2 + 1e-14)
-    doubt = math.hypot(0.03 * math.sqrt(1 - weight) * level, 0.002 * level, scatter, 0.004)
-    return float((shunt.mean() - weight * leak * through.mean()).imag), doubt
+    weight = variance * 0.03**2 / (variance * 0.03**2 + scatter**2 + 1e-14) if abs(leak) < 0.15 else 0.0
+    feigned = math.hypot(_ANGLE_SD * level.real, _RATIO_SD * level.imag)
+    doubt = math.hypot(math.sqrt(1 - weight) * feigned, 0.002 * abs(level), scatter, 0.004)
+    return float((shunt.mean() - weight * leak * level).imag), doubt

@@ -28,6 +28,7 @@ _RATIOS = {
 _SMALLEST_RATIO = 1.13
 # An offset of this much in per unit is a bias, however light the load.
 _LARGEST_OFFSET_PU = 0.03
+_LARGEST_VOLTAGE_BIASES_PU = 0.15
 _NEAR_TIE = math.log(1.5)
 
 
@@ -117,8 +118,12 @@ def _ratios(phasors_pu: Complexes, line: Line) -> list[_Cause]:
         ratio = middle(np.abs(read) / (np.abs(due) + 1e-12))
         size = max(ratio, 1 / (ratio + 1e-12))
         # Both currents too high look the same as a reference X that is too high, so that takes a larger factor.
-        smallest = _SMALLEST_RATIO if len(channels) == 1 else 5
-        if ratio > 0 and size > smallest and (size > 1.6 or middle(np.abs(read - due)) > _LARGEST_OFFSET_PU):
+        gap = middle(np.abs(read - due))
+        if len(channels) == 2:
+            gross = size > 5 and gap * abs(z) > _LARGEST_VOLTAGE_BIASES_PU
+        else:
+            gross = size > 1.6 or (size > _SMALLEST_RATIO and gap > _LARGEST_OFFSET_PU)
+        if ratio > 0 and gross:
             known = (words for value, words in _RATIOS.items() if abs(size / value - 1) < 0.04)
             factor = next(
                 known, f"{size:.3g}, as from a wrong {'CT tap' if channels[0] >= 2 else 'VT ratio'}"

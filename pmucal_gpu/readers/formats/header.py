@@ -55,7 +55,7 @@ def _columns(rows: Sequence[Row], top: int) -> tuple[Column, ...]:
     full = [at for at in range(top, len(rows)) if _filled(rows[at]) >= 0.6 * fullest]
     at = next((at for at in full if _names_time(rows[at])), full[0])
     below = [row for row in rows[at + 1 :] if _filled(row) > 1]
-    width = max(max(i for i, cell in enumerate(row.cells) if cell) for row in (rows[at], *below)) + 1
+    width = max(len(row.cells) for row in (rows[at], *below))
     # A merged cell leaves its text in the first of its columns.
     above = [_cell(rows[at - 1], i) if at and any(rows[at - 1].cells[1:]) else "" for i in range(width)]
     groups = list(accumulate(above, lambda left, cell: cell or left))

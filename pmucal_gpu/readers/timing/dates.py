@@ -112,7 +112,8 @@ class Calendar:
         digits = re.findall(r"[0-9]+", text)
         if len(digits) == 1 and len(digits[0]) == 8:
             digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
-        if any(len(number) > 4 for number in digits):
+        # .NET writes a missing time as the year 0001.
+        if any(len(number) > 4 or (len(number) == 4 and number < "1900") for number in digits):
             return None
         numbers = tuple(map(int, digits))
         months = [month for word in re.findall(r"[^\W\d_]+", text) if (month := _month(word))]

@@ -35,6 +35,7 @@ class Sorter:
     def __init__(self, width: int) -> None:
         self.spool = Spool(width)
         self._runs: list[_Run] = []
+        self._spreads: list[Integers] = []
         self.steps_back = 0
         # Rows whose stamp is that of the row before, though their readings differ.
         self.shared_stamps = 0
@@ -53,6 +54,7 @@ class Sorter:
             if back := np.count_nonzero(steps < 0):
                 self.steps_back += back
                 rows = rows[np.argsort(rows.time_ns, kind="stable")]
+        self._spreads.append(rows.time_ns[np.arange(64) * (len(rows) - 1) // 63])
         start = len(self.spool)
         self.spool.append(rows)
         self._runs.append(
@@ -61,9 +63,9 @@ class Sorter:
 
     def plausible_span(self) -> tuple[int, int] | None:
         """The times that a dated recording can hold, if any of its stamps lie outside them."""
-        stamps = np.concatenate([[*run.index, run.last_ns] for run in self._runs] or [[0]])
+        stamps = np.concatenate(self._spreads or [np.zeros(1, np.int64)])
         recent = np.sort(stamps[stamps >= _EARLIEST_NS])
-        if not len(recent) or (len(recent) == 1 and len(self.spool) > 2 * _INDEX_STEP):
+        if len(recent) < 2:
             return None
         middle = int(recent[(len(recent) - 1) // 2])
         low, high = max(middle - _FARTHEST_NS, _EARLIEST_NS), middle + _FARTHEST_NS

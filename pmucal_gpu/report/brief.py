@@ -28,6 +28,7 @@ class Brief:
     reference: Line
     line: dict[str, Interval]
     bias: dict[str, Bias]
+    bias_model: str
     # The database values to change.
     edits: dict[str, float]
     # The probability of a fault in each instrument or clock that may have one, likeliest first.
@@ -68,6 +69,7 @@ def brief_of(result: Result) -> Brief:
         reference=result.reference,
         line=line,
         bias=bias,
+        bias_model=result.estimate.bias_model if result.estimate else "offset" if bias else "",
         edits=proposed_values(result.status, result.estimate, result.reference),
         suspects=_suspects(result),
         tve_pct=_worst_tve_pct(result),

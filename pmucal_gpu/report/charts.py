@@ -25,7 +25,9 @@ def fault_style(p_fault: float) -> str:
     return "faulty" if p_fault >= SURE else "suspect" if p_fault >= SUSPECT else "sound"
 
 
-def bias_chart(bias: dict[str, Bias], angles: bool, accuracy_class: AccuracyClass) -> Chart:
+def bias_chart(
+    bias: dict[str, Bias], styles: dict[str, str], angles: bool, accuracy_class: AccuracyClass
+) -> Chart:
     """The magnitudes or the angles, each with its interval over the band that its class allows."""
     names = [name for name in bias if is_angle(name) == angles]
     scale, unit = in_display_units(names[0], 1.0)
@@ -44,7 +46,7 @@ def bias_chart(bias: dict[str, Bias], angles: bool, accuracy_class: AccuracyClas
     )
     for (y, _), name in zip(rows, names, strict=True):
         each, limit = bias[name], scale * limits[name]
-        style = fault_style(each.p_fault)
+        style = styles[name]
         chart.box((-limit, limit), (y - 0.36, y + 0.36), "allowed")
         chart.line([scale * each.low, scale * each.high], [y, y], f"whisker {style}")
         chart.dots([scale * each.value], [y], f"large {style}")

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pmucal_gpu.report.brief import FleetRow
 from pmucal_gpu.report.layout import place_buses
 
-_MOST_LINES_LABELLED = 150
-_MOST_NEIGHBOURHOODS = 12
+_MOST_LINES_LABELLED = 70
+_MOST_NEIGHBOURHOODS = 9
 _MOST_NEIGHBOURS = 6
 # Lengths are in pixels.
 _LINE_LENGTH = 120

@@ -22,16 +22,23 @@ def line_page(result: Result, name: str | None = None, index: str | None = None)
     brief, details, scan = brief_of(result), result.details, result.scan
     accuracy_class = result.settings.accuracy_class
     explanations = _explanations(result)
+    styles = {channel: charts.fault_style(bias.p_fault) for channel, bias in brief.bias.items()}
+    if scan and scan.regions and not result.estimate:
+        styles |= dict.fromkeys(scan.regions[0].outliers, "suspect")
     return render(
         "line.html",
         name=name or (Path(result.source.file).name if result.source else "Line"),
         index=index,
         result=result,
         brief=brief,
+        advice=_advice(result),
+        styles=styles,
         explanations=explanations,
         corrections=_corrections(result, explanations),
         bias_charts=[
-            charts.bias_chart(brief.bias, angles, accuracy_class) for angles in (False, True) if brief.bias
+            charts.bias_chart(brief.bias, styles, angles, accuracy_class)
+            for angles in (False, True)
+            if brief.bias
         ],
         window_charts=charts.window_charts(result) if result.windows else {},
         residual_charts=charts.residual_charts(details.residuals) if details.residuals else {},
@@ -41,6 +48,13 @@ def line_page(result: Result, name: str | None = None, index: str | None = None)
         inlier_colours=scan_charts.INLIER_COLOURS,
         eps_colours=scan_charts.EPS_COLOURS,
     )
+
+
+def _advice(result: Result) -> list[str]:
+    """With the findings that are more than notes, since they say how to mend the cause."""
+    changes = [change.description for change in result.changes]
+    remedies = [f.message.removeprefix(result.verdict).strip() for f in result.findings if f.level != "note"]
+    return list(dict.fromkeys(filter(None, [*changes, *result.advice, *remedies])))
 
 
 def _explanations(result: Result) -> list[Explanation]:

@@ -35,6 +35,7 @@ def _cells(row: FleetRow) -> Iterator[tuple[str, Cell]]:
     yield "ems_changes", " ".join(brief.edits)
     yield "changes", " ".join(brief.changes)
     yield from _line_cells(brief)
+    yield "bias_model", brief.bias_model
     for channel in CHANNELS:
         bias = brief.bias.get(channel)
         unit = "deg" if is_angle(channel) else "pct"

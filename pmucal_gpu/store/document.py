@@ -54,6 +54,8 @@ def _tables(result: Result) -> Iterator[tuple[str, Collection[str], Collection[s
             yield "explanations: bias", explanation.bias, CHANNELS
             yield "explanations: line", explanation.line, LINE_UNITS
             yield "explanations: corrections", explanation.corrections, PHASORS
+    for shifts in result.scan.sensitivity.values() if result.scan else ():
+        yield "scan: sensitivity", shifts, SCAN_CHANNELS
     nodes: list[Scan | Region] = [result.scan, *result.scan.regions] if result.scan else []
     for node in nodes:
         yield "scan: bias", node.bias, SCAN_CHANNELS

@@ -94,7 +94,7 @@ def test_five_thousand_lines_stay_usable(page_of):
     assert page.locator(NAMES).count() == 200
     assert page.locator(".overview .branch").count() == 5000
     assert page.locator(".overview .instrument.faulty").count() == 250
-    assert page.locator(".near .diagram").count() == 12
+    assert page.locator(".near .diagram").count() == 9
     page.fill("#search", "L4999")
     assert page.locator(NAMES).all_inner_texts() == ["L4999"]
 

@@ -63,6 +63,14 @@ def test_a_fault_is_drawn_where_it_lies_against_its_class(page_of):
     assert (dot - zero) / (band - zero) == pytest.approx(0.015 / math.radians(10 / 60), rel=0.03)
 
 
+def test_a_mismatch_says_at_the_top_how_to_mend_it(page_of):
+    assert "raise --alpha" in page_of(sample("model_mismatch")).inner_text(".verdict")
+
+
+def test_the_paper_method_marks_its_outliers(page_of):
+    assert page_of(sample("paper")).inner_text("#biases tr.suspect").startswith("Is\t+1.000%")
+
+
 def test_windows_are_drawn_with_the_step_marked(page_of):
     page = page_of(sample("windows"))
     assert page.locator("#windows figure").count() == 4 + 8 + 3

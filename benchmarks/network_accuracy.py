@@ -18,7 +18,7 @@ from pmucal_gpu import Recording, Result, Settings, calibrate
 from pmucal_gpu.model.arrays import Complexes, Floats
 from pmucal_gpu.model.line import parameter_bases
 from pmucal_gpu.model.simulator import record
-from pmucal_gpu.network import calibrate_network
+from pmucal_gpu.network.joint import calibrate_network
 from pmucal_gpu.network.types import NetworkLine
 
 DISTANCES = ((0, 1), (2, 3), (4, 6), (7, 9), (10, 99))
@@ -88,7 +88,7 @@ def with_trusted_end(trial: Trial) -> Trial:
 def spread_from_first_line(network: list[Trial]) -> dict[int, tuple[int, Complexes, Floats]]:
     """For each line that is reached: its distance in lines, its four correction factors, and R, X and B.
 
-    Each line passes its far voltage's factor to the next. No bus balance is used, so each near CT is taken as right.
+    Each line passes its far VT's factor to the next. With no bus balance, each near CT is taken as right.
     """
     phasors = [trial.recording.store.per_unit(trial.branch.line) for trial in network]
     at_bus = defaultdict(list)
@@ -148,9 +148,7 @@ def study_118_buses(rounds: int) -> list[bool]:
                 errors[name].append(error)
                 by_distance[name].append((distance, error))
 
-    print(
-        "\nIEEE 118: mean error in % of VT factors / CT factors / X / B (the last two on lines that it reaches)"
-    )
+    print("\nIEEE 118: mean error in % of VT factors / CT factors / X / B")
     for name, own in errors.items():
         print(f"  {name:24} {_means(own)} over {len(own) // rounds} lines")
     for near, far in DISTANCES:

@@ -65,10 +65,11 @@ class Score:
         ]
 
     def __str__(self) -> str:
+        magnitudes, angles = self.flagged_pct(True, slice(4)), self.flagged_pct(True, slice(4, 8))
         return (
             f"median R/X/B error {rxb(self.median_errors_pct)}%; intervals hold "
             f"{self.held_pct(slice(3)):.1f}% (line), {self.held_pct(slice(3, None)):.1f}% (biases); located "
-            f"{self.flagged_pct(True):.0f}% of {np.sum(self.faulty)} faults ({self.flagged_pct(True, slice(4)):.0f}% "
-            f"of magnitudes, {self.flagged_pct(True, slice(4, 8)):.0f}% of angles), accused "
-            f"{self.flagged_pct(False):.2f}% of healthy channels; {dict(self.statuses)}"
+            f"{self.flagged_pct(True):.0f}% of {np.sum(self.faulty)} faults ({magnitudes:.0f}% of "
+            f"magnitudes, {angles:.0f}% of angles), accused {self.flagged_pct(False):.2f}% of healthy "
+            f"channels; {dict(self.statuses)}"
         )

@@ -63,13 +63,15 @@ def linearise(problem: Problem, unknowns: Floats, noise: Noise | None = None) ->
     parts = np.vstack([features.real, features.imag, exact.real_parts(residuals)])
     mean = parts.mean(axis=1)
     shrinking = noise.trust * np.repeat([noise.reliability, 1], [len(parts) - 4, 4])
-    triangle = np.vstack([mean * np.sqrt(points.shape[1]), np.linalg.qr(parts.T - mean, "r") * shrinking])
+    triangle = np.vstack(
+        [mean * np.sqrt(points.shape[1]), np.linalg.qr(parts.T - mean, mode="r") * shrinking]
+    )
     derivatives = exact.residual_derivatives(unknowns, problem.model)[..., : len(features)]
     by_parts = exact.real_parts(np.concatenate([derivatives, 1j * derivatives], axis=-1))
     columns = np.concatenate([by_parts @ triangle[:, :-4].T, triangle[None, :, -4:].transpose(0, 2, 1)])
     whitened = [noise.mean_whitening @ columns[..., :1], noise.change_whitening @ columns[..., 1:]]
     rows = np.concatenate(whitened, axis=-1).reshape(UNKNOWNS + 1, -1).T
-    return Fit(problem, unknowns, noise, np.linalg.qr(rows, "r"))
+    return Fit(problem, unknowns, noise, np.linalg.qr(rows, mode="r"))
 
 
 def converge(problem: Problem, start: Floats, noise: Noise | None = None) -> Fit:
@@ -102,7 +104,7 @@ def open_cost(fit: Fit) -> float:
 def likelihood_of(fit: Fit) -> Likelihood:
     """Integrate the line out against the reference."""
     rows = np.vstack([fit.root, _line_prior_rows(fit)])
-    root = np.linalg.qr(rows[:, np.r_[LINE, BIASES, UNKNOWNS]], "r")
+    root = np.linalg.qr(rows[:, np.r_[LINE, BIASES, UNKNOWNS]], mode="r")
     anchor = fit.unknowns[BIASES]
     inverse = np.linalg.inv(root[:4, :4])
     slope = -inverse @ root[:4, 4:12]

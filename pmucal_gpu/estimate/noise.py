@@ -23,8 +23,8 @@ class Noise:
 
     # Complex variance of one point's Vs, Vr, Is and Ir.
     variances: Floats
-    # Each takes the four real residuals to unit variance, allowing for their correlation in time: the first
-    # for their mean, the second for their changes with the load.
+    # Each takes the four real residuals to unit variance, allowing for their correlation in time: one
+    # for their mean, one for their changes with the load.
     mean_whitening: Floats
     change_whitening: Floats
     reliability: float
@@ -37,7 +37,7 @@ class Noise:
         residuals -= residuals.mean(axis=1, keepdims=True)
         variances = phasor_variances(residuals, matrix)
 
-        # Magnitudes and angles differ in noise, so the covariance is measured, and only steadied by the model.
+        # Magnitudes and angles differ in noise, so the covariance is measured. The model only steadies it.
         freedom = count - 2
         parts = real_parts(residuals)
         circular = (matrix[:, :4] * variances) @ matrix[:, :4].conj().T / 2
@@ -129,6 +129,6 @@ def _time_inflation(white: Floats) -> Floats:
     power = (blocks**2).sum(axis=1) + 1e-100
     within = power / (count - 1) * white.shape[1] / count
     likeness = (blocks[:, 1:] * blocks[:, :-1]).sum(axis=1) / power
-    # The fit soaks up part of any drift, so a clear likeness is raised, and a faint one is put down to chance.
+    # The fit soaks up part of any drift, so a clear likeness is raised. A faint one is put down to chance.
     likeness = np.clip(1.4 * (likeness - 0.1), 0, (count - 1) / (count + 1))
     return np.maximum(1.0, within * (1 + likeness) / (1 - likeness))

@@ -58,7 +58,7 @@ def weigh(factor: Floats, target: Floats, patterns: Patterns) -> Posterior:
     log_weight = patterns.log_weight - (surprise + np.linalg.slogdet(precision)[1]) / 2
     weight = np.exp(log_weight - log_weight.max())
     order = np.argsort(-weight, kind="stable")[:_MOST_COMPONENTS]
-    covariance = np.linalg.inv(precision[order])
+    covariance = np.asarray(np.linalg.inv(precision[order]), np.float64)
     chance = weight[order] * _beyond_limits(patterns, order, mean[order], covariance)
     kept = np.argsort(-chance, kind="stable")[: np.count_nonzero(chance > _NEGLIGIBLE * chance.max())]
     order = order[kept]

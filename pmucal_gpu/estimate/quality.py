@@ -14,6 +14,7 @@ from pmucal_gpu.result import Residuals
 _LARGEST_MISFIT = np.array([0.08, 0.04])
 _LARGEST_WANDER = np.array([0.004, 0.002])
 _WHAT = ("The currents at the two ends", "The voltages at the two ends")
+_LARGEST_GAIN = 0.0075
 _PLOTTED_FRAMES = 300
 _FEWEST_TO_JUDGE = 12
 
@@ -32,7 +33,7 @@ def residuals_to_plot(survey: Survey, fit: Fit) -> Residuals:
 
 
 def quality_findings(survey: Survey, fit: Fit) -> list[Finding]:
-    checks = (_misfit(survey, fit), _screened(survey), _too_few(survey))
+    checks = (_misfit(survey, fit), _negative_losses(survey), _screened(survey), _too_few(survey))
     return [finding for finding in checks if finding]
 
 
@@ -64,6 +65,19 @@ def _misfit(survey: Survey, fit: Fit) -> Finding | None:
             )
             return Finding("unsteady", f"{what} wander by {slow:.2%} against each other. {cause}", "mismatch")
     return None
+
+
+def _negative_losses(survey: Survey) -> Finding | None:
+    power = survey.sample[:2] * survey.sample[2:4].conj()
+    losses = power.real.sum(axis=0) / (np.abs(power).max(axis=0) + 1e-100)
+    gain = -float(np.median(losses))
+    if gain < _LARGEST_GAIN or np.mean(losses < 0) < 0.95:
+        return None
+    message = (
+        f"As measured, {gain:.1%} more power leaves the line than enters it. "
+        "No line does that, so these readings need correcting whatever the instruments' class."
+    )
+    return Finding("negative_losses", message)
 
 
 def _screened(survey: Survey) -> Finding | None:

@@ -8,7 +8,7 @@ SKETCH_FRAMES = 1024
 
 
 class Sketch:
-    """Keeps the frames whose time has the smallest hash. Two sketches then share a fair sample of any overlap."""
+    """Keeps the frames whose time has the smallest hash, so two sketches share a sample of any overlap."""
 
     def __init__(self, sample_time_ns: Integers) -> None:
         self._period_ms = _nominal_period_ms(sample_time_ns)

@@ -66,8 +66,12 @@ def survey(store: FrameStore, line: Line, progress: Progress = no_progress) -> S
 
 def without_trend(seen: Survey) -> Survey:
     """Take out whatever follows time, so that a drifting bias cannot pass for an effect of a rising load."""
-    time = np.linspace(-1, 1, seen.points.shape[1])
-    return replace(seen, points=seen.points - np.outer(seen.points @ time, time / (time @ time)))
+    return replace(seen, points=_level(seen.points), sample=_level(seen.sample))
+
+
+def _level(rows: Complexes) -> Complexes:
+    time = np.linspace(-1, 1, rows.shape[1])
+    return rows - np.outer(rows @ time, time / (time @ time))
 
 
 def _reasons(screen: Screen | None, features: Complexes) -> Integers:

@@ -96,13 +96,13 @@ def _explanation(
         name = FAULTS[fault]
         if name in CLOCKS:
             # An angle with a fault of its own says nothing of the clock.
-            witnesses = [i for i in np.flatnonzero(FAULT_EFFECT[:, fault]) if i not in faults] or [fault - 4]
+            witnesses = [i for i in (fault - 4, fault - 2) if i not in faults] or [fault - 4]
             # A clock that runs ahead samples early, so its angles lag and their correction is positive.
             clock_us[name] = float(bias[witnesses].mean()) / (math.tau * context.frequency_hz) * 1e6
             phrases.append(_clock_phrase(name, clock_us[name]))
         else:
             phrases.append(_channel_phrase(name, bias[fault], context))
-    touched = FAULT_EFFECT[:, faults].any(axis=1)
+    touched = FAULT_EFFECT[:, faults].sum(axis=1)
     doubt = sd[:8] * context.likelihood.relative
     return Explanation(
         channels=tuple(channel for channel, hit in zip(CHANNELS, touched, strict=True) if hit),

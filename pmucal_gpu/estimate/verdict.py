@@ -23,7 +23,7 @@ _TYPICAL_FAULT = 0.01
 
 
 def hidden_faults(factor: Floats, settings: Settings) -> list[str]:
-    """The faults that, at a typical size, would stand less than three standard deviations out of this data."""
+    """The faults that, at a typical size, would stand under three standard deviations out of this data."""
     spread = spreads(settings.accuracy_class, tuple(settings.trust))
     background = np.eye(len(factor)) + factor @ bias_covariance(spread.healthy) @ factor.T
     shifts = (
@@ -62,7 +62,7 @@ def status_of(estimate: Estimate, posterior: Posterior, findings: Sequence[Findi
     if some_fault < SURE and weak:
         return "insufficient_data"
     if some_fault < 0.5:
-        return "healthy"
+        return "ambiguous" if any(finding.code == "negative_losses" for finding in findings) else "healthy"
     chances = [estimate.bias[channel].p_fault for channel in suspects(estimate)]
     return "biased" if min(chances, default=0) >= SURE else "ambiguous"
 
@@ -79,8 +79,9 @@ def _outside_cube(estimate: Estimate, line: Line, alpha: float) -> list[Finding]
         if reference and max(found.low - reference, reference - found.high) > (alpha + 1e-3) * reference:
             symbol, unit = LINE_UNITS[name]
             message = (
-                f"{symbol} comes out at {found.value:.4g} {unit}, {found.value / reference - 1:+.0%} from the "
-                f"reference and outside the cube of ±{100 * alpha:g}%. Check the reference, or raise --alpha."
+                f"{symbol} comes out at {found.value:.4g} {unit}, {found.value / reference - 1:+.0%} from "
+                f"the reference and outside the cube of ±{100 * alpha:g}%. "
+                "Check the reference, or raise --alpha."
             )
             findings.append(Finding("outside_cube", message, "mismatch"))
     return findings
@@ -92,8 +93,9 @@ def _implausible_biases(estimate: Estimate, context: Context) -> list[Finding]:
     worst = int(excess.argmax())
     if excess[worst] <= 1:
         return []
+    channel = CHANNELS[worst]
     message = (
-        f"{channel_label(CHANNELS[worst])} would need a correction of {signed_bias(CHANNELS[worst], sizes[worst], 1)}"
-        ", more than an instrument errs by. Check its ratio and wiring, and that these ends are one line."
+        f"{channel_label(channel)} would need a correction of {signed_bias(channel, sizes[worst], 1)}, "
+        "more than an instrument errs by. Check its ratio and wiring, and that these ends are one line."
     )
     return [Finding("implausible_bias", message, "mismatch")]

@@ -26,6 +26,9 @@ def verdict_for(status: Status, estimate: Estimate, findings: Sequence[Finding],
         return f"No fault shows: the two ends agree as instruments {standard} would."
     if status == "biased":
         return _sentence(estimate.explanations[0].description)
+    gains = [finding.headline for finding in findings if finding.code == "negative_losses"]
+    if gains and not estimate.explanations[0].faults:
+        return f"{gains[0]} No one instrument stands out from its class."
     rivals = _rivals(estimate)
     choices = "; or ".join(f"{rival.description} ({percent_chance(rival.probability)})" for rival in rivals)
     return _sentence(f"either {choices}" if len(rivals) > 1 else f"probably {choices}")
@@ -52,8 +55,9 @@ def weakness(load_range_a: Floats, hidden: Sequence[str]) -> Finding:
     names = list(dict.fromkeys("a clock" if fault in CLOCKS else channel_label(fault) for fault in hidden))
     loss = f"a typical fault in {listed(names, 'or')} would not show" if names else "X stays uncertain"
     message = (
-        f"The current stays between {load_range_a[0]:,.0f} and {load_range_a[1]:,.0f} A, so at this noise {loss} "
-        "and the answer leans on the reference. Record over a wider range of load, such as a whole day."
+        f"The current stays between {load_range_a[0]:,.0f} and {load_range_a[1]:,.0f} A, so at this noise "
+        f"{loss} and the answer leans on the reference. "
+        "Record over a wider range of load, such as a whole day."
     )
     return Finding("low_excitation", message)
 
@@ -95,7 +99,10 @@ def _how_to_settle(estimate: Estimate, in_network: bool) -> str:
         other_way = ", or a balance of all currents at one of its buses with fleet --network,"
     else:
         other_way = "" if in_network else ", or adding a neighbouring line with fleet --network,"
-    return f"This data cannot tell these apart. Testing one instrument and trusting it ({flags}){other_way} would settle it."
+    return (
+        "This data cannot tell these apart. "
+        f"Testing one instrument and trusting it ({flags}){other_way} would settle it."
+    )
 
 
 def _database_changes(status: Status, estimate: Estimate, line: Line) -> list[str]:

@@ -34,7 +34,7 @@ _XB_WANDER = 3e-4
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """One window's misfit `|slope @ (unknowns - anchor) + residual|`, with every bias as a relative change."""
+    """One window's misfit `|slope @ (unknowns - anchor) + residual|`. Biases are relative changes."""
 
     slope: Floats
     residual: Floats

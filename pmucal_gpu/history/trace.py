@@ -110,7 +110,7 @@ def _calibrated(stretch: Stretch, dated: bool, line: Line, settings: Settings) -
 
 
 def _placed(shift: Shift, positions: Sequence[int], seen: Sequence[_Seen]) -> Shift:
-    """Count all windows. The one that holds a step fits badly, and says too little for the search to name it."""
+    """Count all windows. One that holds a step fits badly, and says too little for the search to name it."""
     window, complete = positions[shift.window], positions[shift.complete]
     if shift.kind == "step":
         usual = np.median([one.noise for one in seen if one.evidence], axis=0) + _QUIET_PU

@@ -28,7 +28,7 @@ class Stretch:
 
 
 def cut(recording: Recording, window: str) -> list[Stretch]:
-    """Windows count from the first day's midnight in UTC, or without dates from the first frame. None is empty."""
+    """Windows count from the first day's midnight in UTC, or without dates from the first frame."""
     store, length_ns = recording.store, round(window_seconds(window) * 1e9)
     origin_ns = time_at(store, 0) + _SLACK_NS
     origin_ns -= origin_ns % _DAY_NS if recording.dated else _SLACK_NS
@@ -37,7 +37,8 @@ def cut(recording: Recording, window: str) -> list[Stretch]:
     while start < len(store):
         if len(stretches) == MOST_WINDOWS:
             raise InputError(
-                f"{recording.name}: --window {window} gives more than {MOST_WINDOWS:,} windows. Choose a longer one."
+                f"{recording.name}: --window {window} gives more than {MOST_WINDOWS:,} windows. "
+                "Choose a longer one."
             )
         number = (time_at(store, start) + _SLACK_NS - origin_ns) // length_ns
         stop = position_of(store, origin_ns + (number + 1) * length_ns - _SLACK_NS)

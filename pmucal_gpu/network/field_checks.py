@@ -27,6 +27,7 @@ def rank_field_checks(
     }
     waiting: dict[_Question, dict[str, None]] = defaultdict(dict)
     answers: dict[tuple[str, str, str], dict[_Question, float]] = defaultdict(dict)
+    question: _Question
     for line in lines:
         result = results[line.name]
         if result.status != "ambiguous" or not result.estimate:

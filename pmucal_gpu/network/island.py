@@ -56,7 +56,7 @@ class Island:
         return replace(own, trust=(*own.trust, *(CHANNELS[channel] for channel in inherited)))
 
     def conflicts(self) -> Floats:
-        """How far each constraint is from what the rest of its loops say, whatever the biases. 1 is too far."""
+        """How far each constraint is from the rest of its loops, whatever the biases. 1 is too far."""
         count = len(self.spreads.healthy)
         found = self.gaussian.solve(np.full(count, _OPEN_SD**-2), np.zeros(count), with_covariances=True)
         conflicts = []

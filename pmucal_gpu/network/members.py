@@ -43,6 +43,10 @@ class End(NamedTuple):
     def name(self) -> str:
         return self.member.line.name
 
+    @property
+    def bus(self) -> str:
+        return self.member.line.to_bus if self.side else self.member.line.from_bus
+
     def channels(self, kind: Kind) -> list[int]:
         """The positions of one instrument's magnitude and angle among the line's eight biases."""
         magnitude = self.side + 2 * (kind == "current")
@@ -51,7 +55,7 @@ class End(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """`rows @ bias - target` is unit noise, where `bias` has each end's relative magnitude, then its angle."""
+    """`rows @ bias - target` is unit noise. `bias` has, for each end, a relative magnitude and an angle."""
 
     kind: Kind
     bus: str

@@ -1,6 +1,5 @@
 """Expectation propagation: a Gaussian stand-in for each instrument's healthy-or-faulty prior."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +8,9 @@ from pmucal_gpu.estimate.priors import independent_mixtures
 from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.network.elimination import Marginals
 from pmucal_gpu.network.island import Island
+from pmucal_gpu.progress import Progress
 
-MOST_ROUNDS = 30
+_MOST_ROUNDS = 30
 _DAMPING = 0.5
 # Of a mean or a standard deviation from one round to the next, as a share of that standard deviation.
 _SETTLED = 0.02
@@ -25,11 +25,12 @@ class Solution:
     shift: Floats
 
 
-def propagate(island: Island, after_round: Callable[[], None]) -> Solution:
+def propagate(island: Island, progress: Progress) -> Solution:
     weights, variances = independent_mixtures(island.spreads, island.kinds())
     precision, shift = 1 / (weights * variances).sum(axis=0), np.zeros(weights.shape[1])
     found = island.gaussian.solve(precision, shift)
-    for _ in range(MOST_ROUNDS):
+    for done in range(_MOST_ROUNDS):
+        progress("Solving the network", done, _MOST_ROUNDS)
         cavity_precision = np.maximum(1 / found.variance - precision, 1.0)
         cavity_shift = found.mean / found.variance - shift
         mean, variance = _tilted(weights, variances, cavity_precision, cavity_shift)
@@ -40,7 +41,6 @@ def propagate(island: Island, after_round: Callable[[], None]) -> Solution:
         mean = _DAMPING * found.mean + (1 - _DAMPING) * mean
         shift = mean * (precision + cavity_precision) - cavity_shift
         before, found = found, island.gaussian.solve(precision, shift)
-        after_round()
         sd = np.sqrt(found.variance)
         moved = np.maximum(np.abs(found.mean - before.mean), np.abs(sd - np.sqrt(before.variance)))
         if (moved < _SETTLED * np.maximum(sd, 3e-4)).all():

@@ -1,4 +1,4 @@
-"""Lines that meet at a bus see one voltage, so the ratio of two readings measures their biases' difference."""
+"""Lines that meet at a bus see one voltage, so two readings' ratio measures their biases' difference."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -70,7 +70,7 @@ def _compare(bus: str, first: End, second: End) -> _Comparison | None:
 
 
 def _noise(end: End) -> float:
-    """The complex variance of a voltage, with the share that a line's own fit may put down to the currents."""
+    """The complex variance of a voltage, with the share that the line's fit may put down to currents."""
     noise, (_, x, _) = end.member.estimate.noise, parameters_pu(end.member.line.result.reference)
     return 2 * (noise["voltage"] ** 2 + (x * noise["current"] / 2) ** 2)
 

@@ -6,7 +6,7 @@
 
 constexpr int CHANNELS = 7;
 constexpr int BLOCK_THREADS = 128;
-// Nodes that go through the first gate between two branches.
+// Nodes that go through the first gate in one turn of its loop.
 constexpr int STRIP = 32;
 // Set in a float32 whose size is 2 or more, which is how the sieve marks an outlier.
 constexpr int OUTLIER_BIT = 1 << 30;
@@ -43,23 +43,16 @@ __device__ __forceinline__ void order(float& a, float& b) {
     a = low;
 }
 
-__device__ __forceinline__ void order(double& a, double& b) {
-    const double low = a < b ? a : b;
-    b = a < b ? b : a;
-    a = low;
-}
-
 // eps, given the biases with outliers set to 0, and the point 0.
-template <typename Real>
-__device__ __forceinline__ Real largest_gap(Real (&v)[CHANNELS + 1]) {
+__device__ __forceinline__ float largest_gap(float (&v)[CHANNELS + 1]) {
     order(v[0], v[2]), order(v[1], v[3]), order(v[4], v[6]), order(v[5], v[7]);
     order(v[0], v[4]), order(v[1], v[5]), order(v[2], v[6]), order(v[3], v[7]);
     order(v[0], v[1]), order(v[2], v[3]), order(v[4], v[5]), order(v[6], v[7]);
     order(v[2], v[4]), order(v[3], v[5]), order(v[1], v[4]), order(v[3], v[6]);
     order(v[1], v[2]), order(v[3], v[4]), order(v[5], v[6]);
-    Real gap = 0;
+    float gap = 0;
 #pragma unroll
-    for (int i = 0; i < CHANNELS; ++i) gap = v[i + 1] - v[i] > gap ? v[i + 1] - v[i] : gap;
+    for (int i = 0; i < CHANNELS; ++i) gap = fmaxf(gap, v[i + 1] - v[i]);
     return gap;
 }
 
@@ -68,19 +61,26 @@ __device__ __forceinline__ Score confirm(const Rule& rule, const Layout& layout,
     const double dr = 0.5 * (2 * r + 1 - layout.cube[0]);
     const double dx = 0.5 * (2 * x + 1 - layout.cube[1]);
     const double db = 0.5 * (2 * b + 1 - layout.cube[2]);
-    double points[CHANNELS + 1] = {};
-    int outliers = 0;
-#pragma unroll
+    // Few nodes come this far, so the loops stay rolled and the points stay out of the registers.
+    double points[CHANNELS + 1];
+    points[0] = 0;
+    int count = 1;
+#pragma unroll 1
     for (int c = 0; c < CHANNELS; ++c) {
         double bias = __dadd_rn(__dmul_rn(rule.terms[0][c], dr), rule.terms[3][c]);
         bias = __dadd_rn(bias, __dmul_rn(rule.terms[1][c], dx));
         bias = __dadd_rn(bias, __dmul_rn(rule.terms[2][c], db));
-        const bool outside = fabs(bias) > rule.tolerance;
-        points[c] = outside ? 0.0 : bias;
-        outliers += outside;
+        if (fabs(bias) > rule.tolerance) continue;
+        int slot = count++;
+#pragma unroll 1
+        for (; slot > 0 && points[slot - 1] > bias; --slot) points[slot] = points[slot - 1];
+        points[slot] = bias;
     }
+    double eps = 0;
+#pragma unroll 1
+    for (int i = 1; i < count; ++i) eps = points[i] - points[i - 1] > eps ? points[i] - points[i - 1] : eps;
     const long long node = (static_cast<long long>(r) * layout.cube[1] + x) * layout.cube[2] + b;
-    return {outliers, __double_as_longlong(largest_gap(points)), node};
+    return {CHANNELS + 1 - count, __double_as_longlong(eps), node};
 }
 
 // One LOP3 instruction. Written with & and |, it becomes two.
@@ -107,12 +107,17 @@ __device__ __forceinline__ int more_set_than(const int (&w)[CHANNELS]) {
     return LIMIT & 4 ? fours & more : fours | more;
 }
 
-// The inner loop: the first strip from `step` on that has a node with at most LIMIT outliers.
+struct Span {
+    int begin, end;
+};
+
+// The inner loop: the whole strips of a row that hold all its nodes with at most LIMIT outliers.
 template <int LIMIT>
-__device__ __forceinline__ int next_strip(
-    const float (&first)[CHANNELS], const float (&change)[CHANNELS], int step, int length) {
+__device__ __forceinline__ Span few_outliers(
+    const float (&first)[CHANNELS], const float (&change)[CHANNELS], int length) {
+    Span span = {0, 0};
 #pragma unroll 1
-    for (; step < length; step += STRIP) {
+    for (int step = 0; step < length; step += STRIP) {
         float start[CHANNELS];
 #pragma unroll
         for (int c = 0; c < CHANNELS; ++c) start[c] = fmaf(change[c], static_cast<float>(step), first[c]);
@@ -125,9 +130,9 @@ __device__ __forceinline__ int next_strip(
                 words[c] = __float_as_int(k ? fmaf(change[c], static_cast<float>(k), start[c]) : start[c]);
             all_out &= more_set_than<LIMIT>(words);
         }
-        if (!all_out) break;
+        if (!all_out) span = {span.end ? span.begin : step, step + STRIP};
     }
-    return step;
+    return span;
 }
 
 // The second gate: whether a node may have fewer outliers, or as many and a gap no wider.
@@ -164,30 +169,28 @@ __device__ __forceinline__ void scan_row(
         first[c] = sieve.terms[3][c] + sieve.terms[0][c] * dr + sieve.terms[1][c] * dx + sieve.terms[2][c] * db;
         change[c] = sieve.terms[axis][c];
     }
-    // The launch's limit, not the thread's own, so that a warp stays in one loop.
-    const int limit = static_cast<int>(best.outliers);
-    int fewest = limit;
+    int fewest = static_cast<int>(best.outliers);
+    Span span;
+    switch (fewest) {
+        case 0: span = few_outliers<0>(first, change, length); break;
+        case 1: span = few_outliers<1>(first, change, length); break;
+        case 2: span = few_outliers<2>(first, change, length); break;
+        case 3: span = few_outliers<3>(first, change, length); break;
+        case 4: span = few_outliers<4>(first, change, length); break;
+        case 5: span = few_outliers<5>(first, change, length); break;
+        default: span = few_outliers<6>(first, change, length);
+    }
+    if (!span.end) return;
     float gap = widest_gap(rule, best);
-    for (int step = 0; step < length;) {
-        switch (limit) {
-            case 0: step = next_strip<0>(first, change, step, length); break;
-            case 1: step = next_strip<1>(first, change, step, length); break;
-            case 2: step = next_strip<2>(first, change, step, length); break;
-            case 3: step = next_strip<3>(first, change, step, length); break;
-            case 4: step = next_strip<4>(first, change, step, length); break;
-            case 5: step = next_strip<5>(first, change, step, length); break;
-            default: step = next_strip<6>(first, change, step, length);
-        }
 #pragma unroll 1
-        for (const int end = step + STRIP < length ? step + STRIP : length; step < end; ++step) {
-            if (!hopeful(sieve, first, change, step, fewest, gap)) continue;
-            const Score score =
-                confirm(rule, layout, r + step * (axis == 0), x + step * (axis == 1), b + step * (axis == 2));
-            if (!better(score, best)) continue;
-            best = score;
-            fewest = static_cast<int>(score.outliers);
-            gap = widest_gap(rule, score);
-        }
+    for (int step = span.begin; step < span.end && step < length; ++step) {
+        if (!hopeful(sieve, first, change, step, fewest, gap)) continue;
+        const Score score =
+            confirm(rule, layout, r + step * (axis == 0), x + step * (axis == 1), b + step * (axis == 2));
+        if (!better(score, best)) continue;
+        best = score;
+        fewest = static_cast<int>(score.outliers);
+        gap = widest_gap(rule, score);
     }
 }
 
@@ -201,7 +204,8 @@ __device__ __forceinline__ void reduce_block(Score* scores) {
 }
 
 // Writes to each block's slot the best of `bar` and the block's rows. `corners` has three numbers a box.
-extern "C" __global__ void __launch_bounds__(BLOCK_THREADS) scan_rows(
+// Eight blocks on a multiprocessor allow 64 registers a thread, the fewest that need no spill.
+extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, 8) scan_rows(
     const Rule* rule, const Sieve* sieve, const Layout* layout, const int* corners, const Score* bar,
     unsigned rows, Score* slots) {
     __shared__ Score scores[BLOCK_THREADS];

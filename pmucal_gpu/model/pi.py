@@ -43,7 +43,7 @@ class Equations:
 
 
 def direct_parameters(phasors_pu: Complexes) -> Floats:
-    """Rows R, X and B from rows Vs, Vr, Is and Ir, by equations 7 and 8. Not finite where they are undefined."""
+    """Rows R, X and B from rows Vs, Vr, Is and Ir, by equations 7 and 8. Not finite where undefined."""
     vs, vr, i_s, i_r = phasors_pu
     with np.errstate(all="ignore"):
         z = (vs - vr) * (vs + vr) / (i_s * vr - i_r * vs)
@@ -84,7 +84,7 @@ def paper_map(store: FrameStore, line: Line, progress: Progress = no_progress) -
         columns[:, :7, 9:] = h
         columns[:, 7, 9:] = 1
         columns[:, 8, 9:] = reference[:, None] - computed
-        factors = np.linalg.qr(columns.mT, mode="r")
+        factors = np.asarray(np.linalg.qr(columns.mT, mode="r"))
         current = np.abs(phasors[2] - phasors[3])
         current_moments += len(current), current.sum(), current @ current
     frames, total, squares = current_moments

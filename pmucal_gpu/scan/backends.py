@@ -17,7 +17,9 @@ BACKENDS: tuple[BackendName, ...] = ("cuda", "numba", "numpy")
 
 def obstacle(backend: BackendName) -> str | None:
     """Why a backend cannot run here, or None once it has shown that it can."""
-    return {"cuda": _cuda_obstacle, "numba": _numba_obstacle, "numpy": lambda: None}[backend]()
+    if backend == "cuda":
+        return _cuda_obstacle()
+    return _numba_obstacle() if backend == "numba" else None
 
 
 def make_kernel(backend: BackendName, cube: Cube, equations: Equations | None = None) -> Kernel:
@@ -47,10 +49,6 @@ def cpu_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def numba_is_loaded() -> bool:
-    return "pmucal_gpu.scan.numba_backend" in sys.modules
-
-
 def cuda_is_expected() -> bool:
     """Whether CuPy and a driver are both here, so that a failure is news to the user."""
     return _installed("cupy") and driver_is_present()
@@ -70,7 +68,7 @@ def driver_is_present() -> bool:
 def _cuda_obstacle() -> str | None:
     if not _installed("cupy"):
         return "CuPy is not installed; install the extra cuda12 or cuda13, to match the driver"
-    if not driver_is_present():
+    if "cupy" not in sys.modules and not driver_is_present():
         return "no NVIDIA driver was found"
     try:
         from pmucal_gpu.scan.cuda_backend import probe

@@ -72,8 +72,12 @@ class Cube:
         """d: the errors in R, X and B as fractions of the reference."""
         return (places - self.middle[:, None]) * self.step[:, None]
 
+    def errors_pct(self, node: int) -> list[float]:
+        """Rounded, so that a node at −2% does not print as −2.0000000000000004."""
+        return [float(f"{100 * error:.14g}") for error in self.errors(self.places(np.array([node])))[:, 0]]
+
     def biases(self, places: Integers) -> Floats:
-        """Every backend confirms with these operations in this order, never fused, and so to the same bits."""
+        """Every backend confirms with these operations in this order, never fused: the same bits."""
         steps = places - self.middle[:, None]
         biases = self.slope[:, :1] * steps[0]
         biases += self.bias_map.offset[:, None]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -17,7 +18,7 @@ from pmucal_gpu.scan.cube import Cube, Shape, as_shape
 from pmucal_gpu.scan.dense import DenseKernel
 from pmucal_gpu.scan.kernel import GpuError, Kernel, first_line, rows_of
 from pmucal_gpu.scan.numpy_backend import NumpyKernel
-from pmucal_gpu.scan.rule import Score
+from pmucal_gpu.scan.rule import CHANNELS, Score
 from pmucal_gpu.scan.sieve import Sieve
 
 BLOCK_THREADS = 128
@@ -31,7 +32,7 @@ PARAMETERS: dict[str, tuple[Any, ...]] = {
 _LAUNCH_NODES = 1 << 32
 _LAUNCH_ROWS = 1 << 24
 _DENSE_TILE_BYTES = 1 << 28
-_FEWEST_NODES = 256
+_FEWEST_NODES = 8
 
 
 def kernel_source() -> str:
@@ -53,7 +54,7 @@ def probe() -> None:
 
 
 def launch(name: str, blocks: int, *arguments: Any) -> None:
-    """The one place that starts a kernel. CuPy checks no argument, ignores strides and turns 0 blocks into 1."""
+    """The one place that starts a kernel. CuPy checks no argument, ignores strides, runs 0 blocks as 1."""
     cupy = _cupy()
     if blocks < 1 or len(arguments) != len(PARAMETERS[name]):
         raise TypeError(f"{name} needs a block or more, and {len(PARAMETERS[name])} arguments")
@@ -72,7 +73,7 @@ class CudaKernel:
 
     tile_nodes = 1 << 22
     tile_side = 1024
-    leaf_nodes = 1 << 14
+    leaf_nodes = 1 << 17
 
     def __init__(self, cube: Cube) -> None:
         cupy, sieve = _cupy(), Sieve.of(cube)
@@ -115,7 +116,7 @@ class WrongAnswerError(PmucalError):
 
 
 class _Shrinking:
-    """Halves a kernel's work when the device runs out of memory, and reports any other failure as the GPU's."""
+    """Halves a kernel's work when the device runs out of memory. Any other failure is a GpuError."""
 
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
@@ -150,10 +151,10 @@ def _halves(corners: Integers, shape: Shape) -> list[tuple[Integers, Shape]]:
 
 
 def _dense(cube: Cube, equations: Equations) -> Kernel:
-    kernel = DenseKernel(cube, equations, _cupy(), _DENSE_TILE_BYTES)
     # CuPy compiles its own kernels on first use, which is no part of the search's time.
-    kernel.best_in(np.zeros((3, 1), np.int64), (1, 1, 1), cube.score(0))
-    return kernel
+    trial = DenseKernel(replace(cube, tolerance=math.inf), equations, _cupy())
+    trial.best_in(np.zeros((3, 1), np.int64), (1, 1, 1), Score(CHANNELS, 0.0, 0))
+    return DenseKernel(cube, equations, _cupy(), _DENSE_TILE_BYTES)
 
 
 @contextmanager

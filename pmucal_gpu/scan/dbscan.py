@@ -3,11 +3,13 @@
 Every point is then a core point and the clusters are connected components, on which all three ways agree.
 """
 
-from importlib.util import find_spec
+from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
 from pmucal_gpu.model.arrays import Floats, Integers
+from pmucal_gpu.scan.kernel import first_line
 
 # Up to here, comparing every pair is far quicker than importing SciPy.
 _FEW_POINTS = 1024
@@ -16,24 +18,34 @@ _CUML_BATCH_MB = 64
 
 def cluster(points: Floats, radius: float, *, on_gpu: bool = False) -> Integers:
     """For each point, a row of `points`, the position of its cluster's first point."""
-    labels = by_cuml(points, radius) if on_gpu else None
+    labels = None
+    if on_gpu and not cuml_obstacle():
+        # The CPU gives the same clusters, so a GPU that has since filled up costs nothing.
+        with suppress(Exception):
+            labels = by_cuml(points, radius)
     if labels is None:
         labels = (by_pairs if len(points) <= _FEW_POINTS else by_tree)(points, radius)
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return first[inverse]
 
 
-def by_cuml(points: Floats, radius: float) -> Integers | None:
-    """None where cuML is missing or fails, which it may do as late as the fit and with any exception."""
+@cache
+def cuml_obstacle() -> str | None:
+    """Why cuML cannot be used, or None. It imports without a GPU, so only a fit shows that it works."""
     try:
-        if not find_spec("cuml"):
-            return None
-        from cuml.cluster import DBSCAN
+        a, b, c, d = by_cuml(np.array([[0.0, 0, 0], [9, 9, 9], [1, 0, 0], [0, 9, 0]]), 1.5)
+    except ModuleNotFoundError:
+        return "cuML is not installed (it comes with the extra rapids)"
+    except Exception as error:
+        return first_line(error)
+    return None if a == c and len({a, b, d}) == 3 else "its trial clusters are wrong"
 
-        model = DBSCAN(eps=radius, min_samples=1, max_mbytes_per_batch=_CUML_BATCH_MB, output_type="numpy")
-        return np.asarray(model.fit_predict(np.ascontiguousarray(points - points.mean(axis=0))), np.int64)
-    except Exception:
-        return None
+
+def by_cuml(points: Floats, radius: float) -> Integers:
+    from cuml.cluster import DBSCAN
+
+    model = DBSCAN(eps=radius, min_samples=1, max_mbytes_per_batch=_CUML_BATCH_MB, output_type="numpy")
+    return np.asarray(model.fit_predict(np.ascontiguousarray(points - points.mean(axis=0))), np.int64)
 
 
 def by_tree(points: Floats, radius: float) -> Integers:

@@ -10,7 +10,7 @@ from pmucal_gpu.errors import PmucalError
 from pmucal_gpu.model.arrays import Integers
 from pmucal_gpu.model.bias_map import BiasMap
 from pmucal_gpu.model.pi import Equations
-from pmucal_gpu.scan.cube import Cube, Shape, places_in
+from pmucal_gpu.scan.cube import Cube, Shape
 from pmucal_gpu.scan.rule import Score
 
 _CPU_TILE_BYTES = 1 << 21
@@ -20,7 +20,7 @@ _EPSILON = float(np.finfo(float).eps)
 
 
 def equations_of(bias_map: BiasMap) -> Equations:
-    """Two frames whose equation 21 is this map, for a map whose own frames are already weighted and merged."""
+    """Two frames whose equation 21 is this map, for one whose own frames are weighted and merged."""
     # Their columns of E′ are d, and d + (1, 0, 0).
     constant = np.outer(bias_map.offset, [1.0, 0.0, 0.0])
     computed = np.array([[1.0, 1.0, 1.0], [0.0, 1.0, 1.0]])
@@ -28,7 +28,7 @@ def equations_of(bias_map: BiasMap) -> Equations:
 
 
 class DenseKernel:
-    """Sums in another order than the rule, so the rule settles those nodes that lie within rounding of the best."""
+    """Sums in another order than the rule, which therefore settles nodes within rounding of the best."""
 
     def __init__(
         self, cube: Cube, equations: Equations, xp: ModuleType = np, tile_bytes: int = _CPU_TILE_BYTES
@@ -36,19 +36,21 @@ class DenseKernel:
         self._cube, self._xp = cube, xp
         self._inverse, self._computed = xp.asarray(equations.inverse), xp.asarray(equations.computed)
         self._reference = xp.asarray(equations.reference)
+        self._middle, self._step = xp.asarray(cube.middle[:, None]), xp.asarray(cube.step[:, None])
         # Beside E′, a column needs about 40 numbers for F′ and its score.
         columns = tile_bytes // (8 * (equations.computed.size + 40))
         self.tile_nodes = self.tile_side = self.leaf_nodes = min(max(columns, _FEWEST_COLUMNS), _MOST_COLUMNS)
         self._slack = _disagreement(cube, equations)
 
-    def biases(self, places: Integers) -> Any:
-        """F′, on the device."""
-        errors = self._xp.asarray(self._cube.errors(places))
+    def biases(self, places: Any) -> Any:
+        """F′ at places, both on the device."""
+        errors = (places - self._middle) * self._step
         columns = self._reference[:, None] * (1 + errors) - self._computed[:, :, None]
         return self._inverse @ columns.reshape(-1, places.shape[1])
 
     def best_in(self, corners: Integers, shape: Shape, bar: Score) -> Score:
-        within, xp = places_in(shape), self._xp
+        xp = self._xp
+        corners, within = xp.asarray(corners), xp.indices(shape).reshape(3, -1)
         boxes = max(self.tile_nodes // math.prod(shape), 1)
         for start in range(0, corners.shape[1], boxes):
             places = (corners[:, start : start + boxes, None] + within[:, None]).reshape(3, -1)
@@ -63,7 +65,8 @@ class DenseKernel:
             eps = (points[1:] - points[:-1]).max(axis=0)
             hopeful = passed[(outliers[passed] < bar.outliers) | (eps <= bar.eps + 2 * self._slack)]
             if len(hopeful):
-                bar = min(bar, self._cube.scores(places[:, hopeful if xp is np else hopeful.get()]).best())
+                chosen = places[:, hopeful]
+                bar = min(bar, self._cube.scores(chosen if xp is np else chosen.get()).best())
         return bar
 
 

@@ -21,7 +21,7 @@ _RIVALS_NAMED = 3
 
 
 def doubts(cube: Cube, near: Scores, *, automatic: bool) -> Iterator[Finding]:
-    """`near` holds the near-best nodes, best first; `automatic` says that the grid was chosen for the user."""
+    """`near` holds the near-best nodes, best first; `automatic` says that the user named no grid."""
     yield from _coarse_grid(cube, automatic)
     inliers = CHANNELS - int(count_outliers(near.masks)[0])
     if inliers <= MEANINGLESS_INLIERS:
@@ -93,6 +93,7 @@ def _rivals(near: Scores) -> Iterator[Finding]:
         ]
         yield Finding(
             "rival_regions",
-            f"Other nodes have as many inliers as the best one, but blame other channels: {'; or '.join(blamed)}"
-            f"{'; or others' if len(rivals) > _RIVALS_NAMED else ''}. Only eps chooses between them.",
+            f"Other nodes have as many inliers as the best one, but blame other channels: "
+            f"{'; or '.join(blamed)}{'; or others' if len(rivals) > _RIVALS_NAMED else ''}. "
+            "Only eps chooses between them.",
         )

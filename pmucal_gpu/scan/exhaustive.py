@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from pmucal_gpu.progress import Progress, no_progress
+from pmucal_gpu.progress import Progress
 from pmucal_gpu.scan.cube import Cube, Shape, as_shape
 from pmucal_gpu.scan.kernel import Kernel, inside_cube
 from pmucal_gpu.scan.rule import Score
@@ -16,16 +16,17 @@ _MOST_TILES = 1 << 14
 _GROWTH = 4
 
 
-def search_exhaustive(cube: Cube, kernel: Kernel, progress: Progress = no_progress) -> Score:
+def search_exhaustive(cube: Cube, kernel: Kernel, best: Score, progress: Progress) -> Score:
+    """The best of all nodes. `best` is one of them, no worse than node 0."""
     tile = tile_shape(cube, kernel)
     tiling = as_shape([-(-count // side) for count, side in zip(cube.shape, tile, strict=True)])
     tiles = math.prod(tiling)
     # A scattered order finds a good score early, and makes each launch a fair sample of the cost to come.
     stride = _golden_stride(tiles)
-    best, done, batch = cube.score(0), 0, 1
+    done, batch = 0, 1
     while done < tiles:
         batch = min(batch, tiles - done, _MOST_TILES)
-        chosen = ((tiles // 2 + done * stride) % tiles + np.arange(batch) * stride) % tiles
+        chosen = (done * stride % tiles + np.arange(batch) * stride) % tiles
         corners = np.array(np.unravel_index(chosen, tiling)) * np.array(tile)[:, None]
         began = time.perf_counter()
         best = kernel.best_in(inside_cube(cube, corners, tile), tile, best)

@@ -25,7 +25,7 @@ class Kernel(Protocol):
     leaf_nodes: int
 
     def best_in(self, corners: Integers, shape: Shape, bar: Score) -> Score:
-        """The best of `bar` and the boxes' nodes. Boxes lie inside the cube; `bar` is no worse than node 0."""
+        """The best of `bar` and the boxes' nodes. Boxes lie in the cube; `bar` is no worse than node 0."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def rows_of(cube: Cube, shape: Shape) -> Rows:
 
 
 def inside_cube(cube: Cube, corners: Integers, shape: Shape) -> Integers:
-    """Slide boxes that overhang back inside. Some nodes are scored twice, and no kernel meets a ragged box."""
+    """Slide boxes that overhang back inside. Some nodes are scored twice, and no box is ragged."""
     return np.minimum(corners, np.subtract(cube.shape, shape)[:, None])
 
 

@@ -1,4 +1,4 @@
-"""A bounded set of near-best nodes. It follows from the cube and its best node, whichever search found that."""
+"""A bounded set of near-best nodes. It follows from the cube and its best node, whatever the search."""
 
 import math
 
@@ -34,7 +34,7 @@ _WIDER = (ALL_MASKS[:, None] & ALL_MASKS == ALL_MASKS[:, None]) & (ALL_MASKS[:, 
 
 
 def near_best(cube: Cube, best: Score) -> Scores:
-    """The best nodes found for each set of inliers that is at most one smaller than the best's, best first."""
+    """The best nodes found for each set of inliers at most one smaller than the best's, best first."""
     most_outliers = max(best.outliers, min(best.outliers + 1, CHANNELS - MEANINGLESS_INLIERS - 1))
     near = (count_outliers(ALL_MASKS) <= most_outliers) & (count_outliers(ALL_MASKS) >= best.outliers)
     found = [cube.scores(cube.places(np.array([best.node]))), guesses(cube)]

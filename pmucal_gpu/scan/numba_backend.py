@@ -33,7 +33,7 @@ def compiled_kernel() -> Any:
 class NumbaKernel:
     tile_nodes = 1 << 17
     tile_side = 2048
-    leaf_nodes = 1024
+    leaf_nodes = 4096
 
     def __init__(self, cube: Cube) -> None:
         sieve = Sieve.of(cube)

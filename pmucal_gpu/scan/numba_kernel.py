@@ -5,7 +5,8 @@ The first two are written as LLVM vectors of 16 nodes. Left to itself, LLVM uses
 and two instructions for each carry, and takes four times as long to compile. Other CPUs split the vectors.
 """
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numba
@@ -21,6 +22,9 @@ _NETWORK = "02 13 46 57 04 15 26 37 01 23 45 67 24 35 14 36 12 34 56"
 # Rows of the work array: a row of nodes' first scaled biases, their change a step, and their weights.
 _FIRST, _CHANGE, _WEIGHT = 0, 8, 16
 WORK_SIZE = 24
+
+_intrinsic: Callable[[Any], Any] = intrinsic
+_njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 class _Vectors:
@@ -78,7 +82,7 @@ class _Vectors:
         return self._builder.zext(self._builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@_intrinsic
 def _any_few_outliers(_: Any, work: Any, vectors: Any, allowed: Any) -> Any:
     """Not 0 if some node of the row has at most `allowed` outliers. Each limit has a loop of its own."""
 
@@ -101,7 +105,7 @@ def _any_few_outliers(_: Any, work: Any, vectors: Any, allowed: Any) -> Any:
     return types.int64(work, types.int64, types.int64), write
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@_intrinsic
 def _hopeful(_: Any, work: Any, first_step: Any, outliers: Any, widest_gap: Any) -> Any:
     """A bit for each of 16 nodes that may have fewer outliers, or as many and a gap no wider."""
 
@@ -125,7 +129,7 @@ def _hopeful(_: Any, work: Any, first_step: Any, outliers: Any, widest_gap: Any)
     return types.int64(work, types.float32, types.int64, types.float32), write
 
 
-@numba.njit(nogil=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[untyped-decorator]
+@_njit(no_cpython_wrapper=True)  # type: ignore[untyped-decorator]
 def _confirm(rule: Any, tolerance: float, r: float, x: float, b: float, points: Any) -> tuple[int, float]:
     """The rule itself, with the operations of `Cube.biases` in their order."""
     points[0], count = 0.0, 1
@@ -193,6 +197,4 @@ _SIGNATURE = (
 
 
 def compile_kernel(*, cache: bool) -> Any:
-    return numba.njit(_SIGNATURE, nogil=True, error_model="numpy", no_cfunc_wrapper=True, cache=cache)(
-        _best_in
-    )
+    return _njit(_SIGNATURE, cache=cache)(_best_in)

@@ -14,12 +14,14 @@ Singles = NDArray[np.float32]
 class NumpyKernel:
     tile_nodes = 1 << 15
     tile_side = 1 << 15
-    leaf_nodes = 16
+    leaf_nodes = 64
 
     def __init__(self, cube: Cube) -> None:
         self._cube = cube
         self._sieve = Sieve.of(cube)
         self._shape: Shape | None = None
+        # Kept, since fresh memory for each piece would cost as much as the arithmetic.
+        self._scaled, self._outside = np.empty(0, np.float32), np.empty(0, np.bool_)
 
     def best_in(self, corners: Integers, shape: Shape, bar: Score) -> Score:
         cube, table = self._cube, self._sieve.table
@@ -39,7 +41,7 @@ class NumpyKernel:
         # NumPy is quick only along a long last axis.
         by_box = at_corners.shape[1] <= self._moves.shape[1]
         outer, inner = (at_corners, self._moves) if by_box else (self._moves, at_corners)
-        outliers = _count_outliers(outer, inner)
+        outliers = self._count_outliers(outer, inner)
         passed = np.flatnonzero(outliers <= bar.worth_scoring)
         if not len(passed):
             return passed, passed
@@ -51,16 +53,17 @@ class NumpyKernel:
         hopeful = (outliers[passed] < bar.outliers) | (gaps <= self._sieve.widest_gap(bar.eps))
         return (row[hopeful], column[hopeful]) if by_box else (column[hopeful], row[hopeful])
 
+    def _count_outliers(self, outer: Singles, inner: Singles) -> NDArray[np.uint8]:
+        nodes = outer.shape[1] * inner.shape[1]
+        if nodes > len(self._scaled):
+            self._scaled, self._outside = np.empty(nodes, np.float32), np.empty(CHANNELS * nodes, np.bool_)
+        scaled, outside = self._scaled[:nodes], self._outside[: CHANNELS * nodes].reshape(CHANNELS, nodes)
+        for channel in range(CHANNELS):
+            np.add(outer[channel, :, None], inner[channel], out=scaled.reshape(-1, inner.shape[1]))
+            np.abs(scaled, out=scaled)
+            np.greater_equal(scaled, OUTLIER_FROM, out=outside[channel])
+        return outside.view(np.uint8).sum(axis=0, dtype=np.uint8)
+
 
 def _moved(table: Singles, steps: Singles) -> Singles:
     return table[0, :, None] * steps[0] + table[1, :, None] * steps[1] + table[2, :, None] * steps[2]
-
-
-def _count_outliers(outer: Singles, inner: Singles) -> NDArray[np.uint8]:
-    size = outer.shape[1], inner.shape[1]
-    scaled, outside = np.empty(size, np.float32), np.empty((CHANNELS, *size), np.bool_)
-    for channel in range(CHANNELS):
-        np.add(outer[channel, :, None], inner[channel], out=scaled)
-        np.abs(scaled, out=scaled)
-        np.greater_equal(scaled, OUTLIER_FROM, out=outside[channel])
-    return outside.view(np.uint8).sum(axis=0, dtype=np.uint8).ravel()

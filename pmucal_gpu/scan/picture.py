@@ -45,7 +45,7 @@ def _scored(cube: Cube, places: Integers) -> Scores:
 
 
 def _best_on_lines(cube: Cube, places: Integers, axis: int) -> Integers:
-    """On the line along `axis` through each place, a node with the most inliers, as near zero as they come."""
+    """On the line along `axis` through each place, a node with the most inliers, and those near zero."""
     places[axis] = 0
     start, slope, last = cube.biases(places), cube.slope[:, axis, None], int(cube.last[axis])
     # Each channel is an inlier on one run of nodes, and the most runs overlap where one of them begins.

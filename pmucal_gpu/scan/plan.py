@@ -11,6 +11,8 @@ from pmucal_gpu.scan import backends
 from pmucal_gpu.scan.backends import BackendName
 from pmucal_gpu.scan.cube import Cube, Shape
 from pmucal_gpu.scan.grid import MOST_NODES_AN_AXIS, auto_shape, grid_text, named_shape, thinned
+from pmucal_gpu.scan.guesses import guesses
+from pmucal_gpu.scan.rule import CHANNELS
 from pmucal_gpu.settings import Settings
 
 SearchName = Literal["exhaustive", "dense", "pruned"]
@@ -39,11 +41,11 @@ def check_scan_settings(settings: Settings) -> None:
     shape = named_shape(settings)
     if shape and max(shape) > MOST_NODES_AN_AXIS:
         raise InputError(
-            f"--grid allows at most {MOST_NODES_AN_AXIS:,} nodes on an axis; got {grid_text(shape)}. To visit "
-            f"them all would take {duration(_seconds(shape, 'numba'))} on this CPU. Use --grid auto, or a "
-            "smaller --alpha for finer steps."
+            f"--grid allows at most {MOST_NODES_AN_AXIS:,} nodes on an axis; got {grid_text(shape)}. "
+            f"To visit them all would take {duration(expected_seconds(shape, 'numba'))} on this CPU. "
+            "Use --grid auto, or --search pruned on a grid within the limit, with a smaller --alpha for finer steps."
         )
-    if (settings.backend, settings.search) == ("numba", "dense"):
+    if settings.backend == "numba" and settings.search == "dense":
         raise InputError("--search dense runs on --backend numpy or cuda; Numba has only the fused kernel.")
     if settings.backend != "auto" and (reason := backends.obstacle(settings.backend)):
         raise InputError(
@@ -57,18 +59,25 @@ def check_scan_settings(settings: Settings) -> None:
 def make_plan(bias_map: BiasMap, settings: Settings, frames: int, *, gpu: bool = True) -> Plan:
     """`frames` counts those that a dense search writes out. Without `gpu`, `auto` keeps to the CPU."""
     named = named_shape(settings)
-    shape = named or auto_shape(bias_map, settings.alpha, settings.tolerance)
+    alpha, tolerance = float(settings.alpha), float(settings.tolerance)
+    shape = named or _affordable(Cube(bias_map, auto_shape(bias_map, alpha, tolerance), alpha, tolerance))
     backend = _backend(settings, shape, gpu)
     search: SearchName
     if settings.search == "auto":
-        search = "exhaustive" if _seconds(shape, backend) < _PRUNED_S else "pruned"
+        search = "exhaustive" if expected_seconds(shape, backend) < _PRUNED_S else "pruned"
     else:
         search = settings.search
     if search != "pruned" and named:
         _check_duration(shape, backend, settings, frames)
     elif search != "pruned":
-        shape = thinned(shape, _LONGEST_AUTO_S / _seconds((1, 1, 1), backend, frames * (search == "dense")))
-    return Plan(Cube(bias_map, shape, float(settings.alpha), float(settings.tolerance)), backend, search)
+        shape = thinned(
+            shape, _LONGEST_AUTO_S / expected_seconds((1, 1, 1), backend, frames * (search == "dense"))
+        )
+    return Plan(Cube(bias_map, shape, alpha, tolerance), backend, search)
+
+
+def searches_of(backend: BackendName) -> tuple[SearchName, ...]:
+    return ("exhaustive", "pruned") if backend == "numba" else ("exhaustive", "pruned", "dense")
 
 
 def duration(seconds: float) -> str:
@@ -78,18 +87,25 @@ def duration(seconds: float) -> str:
     return f"about {seconds:.2g} s" if seconds < 10 else f"about {seconds:.0f} s"
 
 
+def _affordable(cube: Cube) -> Shape:
+    """With few inliers, whole planes of nodes nearly tie. No bound prunes them, and they prove nothing."""
+    too_coarse = cube.pace.max() > cube.tolerance
+    most_nodes, enough_inliers = (1e7, 4) if too_coarse else (2e8, 3)
+    if cube.nodes > most_nodes and CHANNELS - guesses(cube).best().outliers < enough_inliers:
+        return thinned(cube.shape, most_nodes)
+    return cube.shape
+
+
 def _backend(settings: Settings, shape: Shape, gpu: bool) -> BackendName:
     if settings.backend != "auto":
         return settings.backend
     if gpu and not backends.obstacle("cuda"):
         return "cuda"
-    repays = settings.search == "exhaustive" and (
-        _seconds(shape, "numpy") > (_PRUNED_S if backends.numba_is_loaded() else _NUMBA_LOAD_S)
-    )
+    repays = settings.search == "exhaustive" and expected_seconds(shape, "numpy") > _NUMBA_LOAD_S
     return "numba" if repays and not backends.obstacle("numba") else "numpy"
 
 
-def _seconds(shape: Shape, backend: BackendName, dense_frames: int = 0) -> float:
+def expected_seconds(shape: Shape, backend: BackendName, dense_frames: int = 0) -> float:
     nodes = min(math.prod(shape), 10**100)
     if dense_frames:
         return nodes * (dense_frames + _DENSE_SCORING_FRAMES) / _DENSE_FRAME_NODES_A_SECOND[backend]
@@ -97,7 +113,7 @@ def _seconds(shape: Shape, backend: BackendName, dense_frames: int = 0) -> float
 
 
 def _check_duration(shape: Shape, backend: BackendName, settings: Settings, frames: int) -> None:
-    seconds = _seconds(shape, backend, frames * (settings.search == "dense"))
+    seconds = expected_seconds(shape, backend, frames * (settings.search == "dense"))
     if seconds > _LONGEST_S:
         raise InputError(
             f"--search {settings.search} over {grid_text(shape)} nodes would take {duration(seconds)} on "

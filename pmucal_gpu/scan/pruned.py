@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from pmucal_gpu.model.arrays import Flags
-from pmucal_gpu.progress import Progress, no_progress
+from pmucal_gpu.progress import Progress
 from pmucal_gpu.scan.boxes import Boxes, split, whole_cube
 from pmucal_gpu.scan.cube import Cube
-from pmucal_gpu.scan.guesses import guesses
 from pmucal_gpu.scan.kernel import Kernel, inside_cube
 from pmucal_gpu.scan.rule import ALL_MASKS, Score, count_outliers
 
@@ -19,8 +18,8 @@ _ROUND = 1024
 _OUTLIERS = count_outliers(ALL_MASKS)
 
 
-def search_pruned(cube: Cube, kernel: Kernel, progress: Progress = no_progress) -> Score:
-    best = min(cube.score(0), guesses(cube).best())
+def search_pruned(cube: Cube, kernel: Kernel, best: Score, progress: Progress) -> Score:
+    """The best of all nodes. `best` is one of them, no worse than node 0."""
     waiting = [whole_cube(cube)]
     while waiting:
         boxes = waiting.pop()
@@ -35,7 +34,7 @@ def search_pruned(cube: Cube, kernel: Kernel, progress: Progress = no_progress) 
         else:
             halvings = max((_ROUND // len(boxes)).bit_length() - 1, 3)
             needed = ((math.prod(boxes.shape) - 1) // kernel.leaf_nodes).bit_length()
-            parts = split(cube, boxes, min(halvings, needed), _OUTLIERS <= best.worth_scoring)
+            parts = split(cube, boxes, min(halvings, needed), best.worth_scoring >= _OUTLIERS)
             parts = parts.take(_may_beat(cube, parts, best))
             if len(parts):
                 samples = cube.scores(parts.centres(cube))

@@ -18,27 +18,29 @@ _RADIUS = 1.8
 def zero_regions(cube: Cube, near: Scores, *, on_gpu: bool) -> tuple[Region, ...]:
     """Group near-best nodes, which come best first."""
     places = cube.places(near.nodes)
-    points = places.T * np.minimum(cube.pace / (_UNIT_TOLERANCES * cube.tolerance), 1)
+    points = places.T.astype(float) * np.minimum(cube.pace / (_UNIT_TOLERANCES * cube.tolerance), 1)
     leaders = cluster(points, _RADIUS, on_gpu=on_gpu)
     # The nodes with one set of inliers fill a convex body, so gaps between its clusters are only the grid's.
     masks, first, sizes = np.unique(near.masks[leaders], return_index=True, return_counts=True)
     order = np.argsort(leaders[first])[:MOST_REGIONS]
     chosen = leaders[first][order]
-    errors, biases = cube.errors(places[:, chosen]).T, cube.biases(places[:, chosen]).T
+    biases = cube.biases(places[:, chosen]).T
     return tuple(
         Region(
             inliers=CHANNELS - len(outliers_of(mask)),
             eps=float(eps),
-            # Rounded, so that a node at −2% does not print as −2.0000000000000004.
-            line_error_pct={
-                axis: float(f"{100 * value:.14g}") for axis, value in zip(AXES, error, strict=True)
-            },
+            line_error_pct=dict(zip(AXES, cube.errors_pct(node), strict=True)),
             bias=dict(zip(SCAN_CHANNELS, bias.tolist(), strict=True)),
             outliers=outliers_of(mask),
             nodes=int(size),
         )
-        for mask, eps, error, bias, size in zip(
-            masks[order].tolist(), near.eps[chosen], errors, biases, sizes[order], strict=True
+        for mask, eps, node, bias, size in zip(
+            masks[order].tolist(),
+            near.eps[chosen],
+            near.nodes[chosen].tolist(),
+            biases,
+            sizes[order],
+            strict=True,
         )
     )
 

@@ -31,7 +31,7 @@ class Score(NamedTuple):
 
     @property
     def worth_scoring(self) -> int:
-        """The most outliers that a better node can have. Nodes with no inlier all tie, and node 0 wins that."""
+        """The most outliers that a better node can have. Nodes with no inlier tie, and node 0 wins."""
         return min(self.outliers, CHANNELS - 1)
 
 

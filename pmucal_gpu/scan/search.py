@@ -1,15 +1,13 @@
 """Run one plan."""
 
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 from pmucal_gpu.model.pi import Equations
 from pmucal_gpu.progress import Progress, no_progress
 from pmucal_gpu.scan import backends
-from pmucal_gpu.scan.cube import Cube
 from pmucal_gpu.scan.exhaustive import search_exhaustive
-from pmucal_gpu.scan.kernel import Kernel
+from pmucal_gpu.scan.guesses import guesses
 from pmucal_gpu.scan.plan import Plan
 from pmucal_gpu.scan.pruned import search_pruned
 from pmucal_gpu.scan.rule import Score
@@ -20,11 +18,17 @@ class Found(NamedTuple):
     seconds: float
 
 
-def execute(plan: Plan, equations: Equations | None = None, progress: Progress = no_progress) -> Found:
-    """A dense plan needs `equations`. Imports and compilation are over before the clock starts."""
-    kernel = backends.make_kernel(plan.backend, plan.cube, equations if plan.search == "dense" else None)
-    search: Callable[[Cube, Kernel, Progress], Score]
+def execute(
+    plan: Plan, equations: Equations | None = None, progress: Progress = no_progress, *, guess: bool = True
+) -> Found:
+    """A dense plan needs `equations`. Imports and compilation are over before the clock starts.
+
+    A good first guess lets the kernels skip most sorts. A test turns it off, lest it do their work for them.
+    """
+    cube = plan.cube
+    kernel = backends.make_kernel(plan.backend, cube, equations if plan.search == "dense" else None)
     search = search_pruned if plan.search == "pruned" else search_exhaustive
     began = time.perf_counter()
-    best = search(plan.cube, kernel, progress)
+    start = min(cube.score(0), guesses(cube).best()) if guess else cube.score(0)
+    best = search(cube, kernel, start, progress)
     return Found(best, time.perf_counter() - began)

@@ -59,6 +59,8 @@ def _decoder(hint: Any) -> Decoder:
     origin, arguments = get_origin(hint), get_args(hint)
     if hint is float:
         return _float
+    if hint is int:
+        return _int
     if isinstance(hint, type) and is_dataclass(hint):
         return _dataclass_decoder(hint)
     if origin in (Union, UnionType):
@@ -127,6 +129,10 @@ def _float(value: Any) -> float:
     if type(value) is float:
         return value
     return math.nan if value is None else float(_checked(value, int))
+
+
+def _int(value: Any) -> int:
+    return int(value) if type(value) is float and value.is_integer() else _checked(value, int)
 
 
 def _checked(value: Any, kind: type) -> Any:

@@ -94,6 +94,16 @@ def test_json_as_a_windows_shell_saves_it(encoding, tmp_path):
     assert load_result(tmp_path / "out.txt") == sample("biased")
 
 
+def test_json_that_another_tool_sorted_and_renumbered(tmp_path):
+    document = json.loads(json.dumps(result_to_dict(sample("windows"))), parse_int=float)
+    (tmp_path / "r.json").write_text(json.dumps(document, sort_keys=True))
+    loaded = load_result(tmp_path / "r.json")
+    assert loaded == sample("windows")
+    for table in (loaded.estimate.bias, loaded.estimate.explanations[0].bias, loaded.windows[0].bias):
+        assert list(table)[:3] == ["vs_mag", "vr_mag", "is_mag"]
+    assert list(loaded.scan.line_error_pct) == ["r", "x", "b"]
+
+
 def test_fields_of_a_later_release_are_ignored(tmp_path):
     (tmp_path / "r.json").write_text(json.dumps(result_to_dict(sample("biased")) | {"novelty": [1]}))
     assert load_result(tmp_path / "r.json") == sample("biased")

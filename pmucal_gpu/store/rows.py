@@ -1,0 +1,55 @@
+"""A loaded result's tables. Types say nothing of their keys, and whoever uses a result counts on them."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from pmucal_gpu.model.channels import AXES, CHANNELS, PHASORS, SCAN_CHANNELS
+from pmucal_gpu.result import Estimate, Region, Result, Scan, Window
+from pmucal_gpu.store.codec import DecodeError
+from pmucal_gpu.text import DISAGREEMENT_LABELS, LINE_UNITS
+
+Table = tuple[str, dict[str, Any], Collection[str]]
+
+
+def restore_rows(result: Result) -> None:
+    """Refuse a table with other rows than ours, and undo the work of a tool that sorts JSON's keys."""
+    for place, table, names in _tables(result):
+        if unknown := [name for name in table if name not in names]:
+            raise DecodeError(f"{place}: cannot hold {unknown[0]!r:.40}")
+        for name in names:
+            if name not in table:
+                raise DecodeError(f"{place}: {name}: is missing")
+            table[name] = table.pop(name)
+    if any(not 0 <= change.window < len(result.windows) for change in result.changes):
+        raise DecodeError("changes: window: is not one of the windows")
+
+
+def _tables(result: Result) -> Iterator[Table]:
+    alone = result.line_by_line.estimate if result.line_by_line else None
+    for estimate in filter(None, [result.estimate, alone]):
+        yield from _interval_tables("estimate", estimate)
+        for explanation in estimate.explanations:
+            yield "explanations: bias", explanation.bias, CHANNELS
+            yield "explanations: line", explanation.line, LINE_UNITS
+            yield "explanations: corrections", explanation.corrections, PHASORS
+    for window in result.windows:
+        if window.bias:
+            yield from _interval_tables("windows", window)
+    if result.scan:
+        yield from _scan_tables(result.scan)
+
+
+def _interval_tables(place: str, holder: Estimate | Window) -> Iterator[Table]:
+    yield f"{place}: bias", holder.bias, CHANNELS
+    yield f"{place}: line", holder.line, LINE_UNITS
+    yield f"{place}: disagreement", holder.disagreement, DISAGREEMENT_LABELS
+
+
+def _scan_tables(scan: Scan) -> Iterator[Table]:
+    yield "scan: sensitivity", scan.sensitivity, AXES
+    for shifts in scan.sensitivity.values():
+        yield "scan: sensitivity", shifts, SCAN_CHANNELS
+    nodes: list[Scan | Region] = [scan, *scan.regions]
+    for node in nodes:
+        yield "scan: bias", node.bias, SCAN_CHANNELS
+        yield "scan: line_error_pct", node.line_error_pct, AXES

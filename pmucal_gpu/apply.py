@@ -14,7 +14,7 @@ from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.model.corrections import corrected
 from pmucal_gpu.model.line import Line, phasor_bases
-from pmucal_gpu.model.recording import Frames, FrameStore
+from pmucal_gpu.model.recording import Frames, FrameStore, Recording
 from pmucal_gpu.progress import Progress, no_progress
 from pmucal_gpu.readers import input_files, read_recording, write_recording
 from pmucal_gpu.readers.assembly import exports_of, plan, wishes_of
@@ -62,7 +62,7 @@ def apply_corrections(
     explanation: int | None = None,
     progress: Progress = no_progress,
 ) -> Applied:
-    """Write corrected phasors in the plain layout. `explanation` counts from 1; an ambiguous result needs it."""
+    """Write corrected phasors in the plain layout. An ambiguous result needs `explanation`, from 1."""
     estimate = _usable_estimate(result)
     chosen = _chosen(estimate, result.status == "ambiguous", explanation)
     source, out = source if isinstance(source, Source) else Source(file=os.fspath(source)), Path(out)
@@ -72,8 +72,7 @@ def apply_corrections(
     check_output(out, input_files(source))
 
     recording = read_recording(source, result.reference, progress)
-    if fault := next((finding for finding in recording.findings if finding.level == "mismatch"), None):
-        raise InputError(f"{recording.name}: does not fit the line that was calibrated. {fault.message}")
+    _check_same_line(recording, result, source)
     bias = np.array([chosen.bias[channel] for channel in CHANNELS])
     store = _Corrected(recording.store, result.reference, bias, estimate.bias_model, progress)
     write_recording(replace(recording, store=store), out)
@@ -87,11 +86,25 @@ def apply_corrections(
     return Applied(explanation=chosen, frames=frames, findings=findings)
 
 
+def _check_same_line(recording: Recording, result: Result, source: Source) -> None:
+    if fault := next((finding for finding in recording.findings if finding.level == "mismatch"), None):
+        raise InputError(f"{recording.name}: does not fit the line that was calibrated. {fault.message}")
+    # Ends that were taken in the order of their columns may lie the other way round in another file.
+    then, now = (
+        [f.message for f in found if f.code == "ends"] for found in (result.findings, recording.findings)
+    )
+    if then and now and then != now and not (source.sending or source.receiving or source.map):
+        raise InputError(
+            f"{recording.name}: its ends are not those of the result. {then[0]} Name them with --sending "
+            "and --receiving."
+        )
+
+
 def _usable_estimate(result: Result) -> Estimate:
     if result.estimate is None and result.status != "failed":
         raise InputError(
-            "This result is the paper's scan alone, which can pick the wrong channels and gives no intervals. "
-            "Calibrate with --method refined, the default, and apply that."
+            "This result is the paper's scan alone, which can pick the wrong channels and gives no "
+            "intervals. Calibrate with --method refined, the default, and apply that."
         )
     if result.estimate is None or result.status not in ("healthy", "biased", "ambiguous"):
         raise InputError(
@@ -115,7 +128,7 @@ def _chosen(estimate: Estimate, ambiguous: bool, number: int | None) -> Explanat
 
 
 def _as_calibrated(source: Source, earlier: Source | None) -> Source:
-    """Read as the calibration did where the caller is silent, so that each correction meets its own channel."""
+    """Where the caller is silent, read as the calibration did, so that each correction meets its channel."""
     if earlier is None:
         return source
     if source.file_r and (source.file, source.file_r) == (earlier.file_r, earlier.file) != (

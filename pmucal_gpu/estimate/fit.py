@@ -64,14 +64,14 @@ def linearise(problem: Problem, unknowns: Floats, noise: Noise | None = None) ->
     mean = parts.mean(axis=1)
     shrinking = noise.trust * np.repeat([noise.reliability, 1], [len(parts) - 4, 4])
     triangle = np.vstack(
-        [mean * np.sqrt(points.shape[1]), np.linalg.qr(parts.T - mean, mode="r") * shrinking]
+        [mean * np.sqrt(points.shape[1]), _triangle(parts.T - mean) * shrinking]
     )
     derivatives = exact.residual_derivatives(unknowns, problem.model)[..., : len(features)]
     by_parts = exact.real_parts(np.concatenate([derivatives, 1j * derivatives], axis=-1))
     columns = np.concatenate([by_parts @ triangle[:, :-4].T, triangle[None, :, -4:].transpose(0, 2, 1)])
     whitened = [noise.mean_whitening @ columns[..., :1], noise.change_whitening @ columns[..., 1:]]
     rows = np.concatenate(whitened, axis=-1).reshape(UNKNOWNS + 1, -1).T
-    return Fit(problem, unknowns, noise, np.linalg.qr(rows, mode="r"))
+    return Fit(problem, unknowns, noise, _triangle(rows))
 
 
 def converge(problem: Problem, start: Floats, noise: Noise | None = None) -> Fit:
@@ -104,7 +104,7 @@ def open_cost(fit: Fit) -> float:
 def likelihood_of(fit: Fit) -> Likelihood:
     """Integrate the line out against the reference."""
     rows = np.vstack([fit.root, _line_prior_rows(fit)])
-    root = np.linalg.qr(rows[:, np.r_[LINE, BIASES, UNKNOWNS]], mode="r")
+    root = _triangle(rows[:, np.r_[LINE, BIASES, UNKNOWNS]])
     anchor = fit.unknowns[BIASES]
     inverse = np.linalg.inv(root[:4, :4])
     slope = -inverse @ root[:4, 4:12]
@@ -139,6 +139,10 @@ def knowing(likelihood: Likelihood, expected: Mapping[str, tuple[float, float]])
     left, strength, right = np.linalg.svd(np.vstack([likelihood.factor, rows]), full_matrices=False)
     target = left.T @ np.concatenate([likelihood.target, mean / sd])
     return replace(likelihood, factor=strength[:, None] * right, target=target)
+
+
+def _triangle(rows: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def _line_sizes(fit: Fit) -> Floats:

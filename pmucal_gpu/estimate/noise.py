@@ -29,6 +29,8 @@ class Noise:
     change_whitening: Floats
     reliability: float
     trust: float
+    # How many points are worth one independent one, in the residual that is slowest.
+    inflation: float
 
     @classmethod
     def of(cls, points: Complexes, matrix: Complexes, rounding: Rounding) -> Self:
@@ -57,7 +59,7 @@ class Noise:
         # Slow noise can pass only for slow changes in the load.
         slowness = min(_slowness(points) / max(reliability, 1e-3), 1.0)
         by_changes = whitening / np.sqrt(1 + (inflation - 1) * slowness)
-        return cls(variances, whitening / np.sqrt(inflation), by_changes, reliability, trust)
+        return cls(variances, whitening / np.sqrt(inflation), by_changes, reliability, trust, inflation.max())
 
     def denoising_gain(self, matrix: Complexes) -> Complexes:
         """Takes residuals to the likeliest noise on the four phasors that would leave them."""

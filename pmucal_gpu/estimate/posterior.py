@@ -52,7 +52,7 @@ class Posterior:
 def weigh(factor: Floats, target: Floats, patterns: Patterns) -> Posterior:
     """Combine the likelihood exp(-|factor @ bias - target|² / 2) with each pattern's prior."""
     precision = patterns.precision + factor.T @ factor
-    mean = np.linalg.solve(precision, factor.T @ target)
+    mean = np.asarray(np.linalg.solve(precision, factor.T @ target), np.float64)
     surprise = ((mean @ factor.T - target) ** 2).sum(axis=1)
     surprise += (mean[:, None, :] @ patterns.precision @ mean[:, :, None])[:, 0, 0]
     log_weight = patterns.log_weight - (surprise + np.linalg.slogdet(precision)[1]) / 2

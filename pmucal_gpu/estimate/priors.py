@@ -70,7 +70,7 @@ def patterns(accuracy_class: AccuracyClass, trust: tuple[str, ...]) -> Patterns:
     faults = np.vstack([every[chosen] for *_, chosen in scales])
     sd = np.vstack([np.where(every[chosen], faulty, healthy) for _, healthy, faulty, chosen in scales])
     share = np.concatenate([np.full(np.count_nonzero(chosen), weight) for weight, *_, chosen in scales])
-    precision = np.linalg.inv(bias_covariance(sd))
+    precision = np.asarray(np.linalg.inv(bias_covariance(sd)), np.float64)
     log_chance = np.log(share) + faults @ np.log(FAULT_CHANCE / (1 - FAULT_CHANCE))
     limits = 3 * spread.healthy[[*range(8), 4, 5]]
     return Patterns(faults, sd, limits, precision, log_chance + np.linalg.slogdet(precision)[1] / 2)

@@ -33,9 +33,11 @@ def pilot_fit(seen: Survey, line: Line, settings: Settings) -> Fit:
     offset = converge(replace(fit.problem, model="offset"), start)
     # Evidence compares only under one noise. The offset model's own lets it show what it gains.
     ratio = linearise(fit.problem, fit.unknowns, offset.noise)
-    if open_cost(offset) + _OFFSET_MARGIN > open_cost(ratio):
+    # An error that follows the load, as a healthy CT's does, looks like an offset but leaves a slow misfit.
+    margin = _OFFSET_MARGIN * offset.noise.inflation
+    if open_cost(offset) + margin > open_cost(ratio):
         return fit
-    return offset if _log_evidence(offset) > _log_evidence(ratio) + _OFFSET_MARGIN else fit
+    return offset if _log_evidence(offset) > _log_evidence(ratio) + margin else fit
 
 
 def weighted_map(fit: Fit) -> BiasMap:

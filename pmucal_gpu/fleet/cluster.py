@@ -14,6 +14,7 @@ from typing import Any
 import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster
+from distributed.utils import silence_logging_cmgr
 
 from pmucal_gpu.errors import PmucalError
 from pmucal_gpu.fleet.job import Job, failed_parcel, run_briefly
@@ -38,7 +39,8 @@ def run_on_dask(
     jobs: Sequence[Job], *, workers: int | None, scheduler: str | None, scratch: Path
 ) -> Generator[Parcel, None, None]:
     """Yield the lines as they finish."""
-    with ExitStack() as stack:
+    # Dask logs a traceback for each lost connection. One sentence, below, says as much.
+    with silence_logging_cmgr(logging.CRITICAL), ExitStack() as stack:
         try:
             use_gpus = jobs[0].entry.settings.backend in ("auto", "cuda")
             address = scheduler or stack.enter_context(
@@ -51,9 +53,12 @@ def run_on_dask(
         except Exception as error:
             where = f"The Dask cluster at {scheduler}" if scheduler else "The local Dask cluster"
             raise PmucalError(
-                f"{where} failed: {str(error).rstrip('.') or type(error).__name__}. "
-                "Finished lines are kept; run the command again to go on."
+                f"{where} failed: {_cause(error)}. Finished lines are kept; run the command again to go on."
             ) from error
+
+
+def _cause(error: Exception) -> str:
+    return (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
 
 
 @contextmanager
@@ -78,7 +83,13 @@ def local_cluster(workers: int, use_gpus: bool, scratch: Path) -> Iterator[Any]:
     with (
         _environment_restored(),
         dask.config.set(config),
-        kind(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **_LOOPBACK) as cluster,
+        kind(
+            n_workers=workers,
+            threads_per_worker=1,
+            silence_logs=logging.CRITICAL,
+            preload=[run_briefly.__module__],
+            **_LOOPBACK,
+        ) as cluster,
     ):
         yield cluster
 

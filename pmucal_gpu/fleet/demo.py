@@ -129,7 +129,7 @@ def _biases(fault: dict[str, float], rng: np.random.Generator) -> dict[str, floa
 
 def _database_errors(rng: np.random.Generator) -> tuple[float, float, float]:
     """Most entries are nearly right. One in ten is stale, as after a line was rebuilt."""
-    spread = np.array([6.0, 4.0, 4.0]) if rng.random() < 0.1 else np.array([1.0, 0.2, 0.2])
+    spread = np.array([6.0, 4.0, 4.0]) if rng.random() < 0.1 else np.array([0.4, 0.2, 0.2])
     r, x, b = (spread * rng.standard_normal(3).clip(-2.5, 2.5)).tolist()
     return r, x, b
 

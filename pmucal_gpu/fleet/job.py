@@ -1,5 +1,6 @@
 """The work on one line, wherever it runs."""
 
+import signal
 import threading
 import time
 from collections.abc import Sequence
@@ -24,6 +25,11 @@ class Job:
     # False where the network step will revise the line, and draw it then.
     draw: bool
     version: str = VERSION
+
+
+def dask_setup(worker: object) -> None:
+    """Dask calls this as a local worker starts. Ctrl-C reaches workers too, but it is the run's to handle."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def run_briefly(jobs: Sequence[Job]) -> list[Parcel]:

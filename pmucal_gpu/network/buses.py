@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pmucal_gpu.network.currents import balance_currents, unbalanced
 from pmucal_gpu.network.members import Constraint, End, Member
 from pmucal_gpu.network.types import LeftOut, NetworkLine
-from pmucal_gpu.network.voltages import tie_voltages
+from pmucal_gpu.network.voltages import erring_alike, tie_voltages
 from pmucal_gpu.progress import Progress
 
 MOST_LINES_AT_A_BUS = 48
@@ -37,6 +37,7 @@ def connect(lines: Sequence[NetworkLine], progress: Progress) -> Connections:
             ends_at[line.from_bus].append(End(member, 0))
             ends_at[line.to_bus].append(End(member, 1))
 
+    tied = {}
     for done, (bus, ends) in enumerate(ends_at.items()):
         progress("Comparing lines at each bus", done, len(ends_at))
         if len(ends) > MOST_LINES_AT_A_BUS:
@@ -45,16 +46,20 @@ def connect(lines: Sequence[NetworkLine], progress: Progress) -> Connections:
             )
             found.left_out.append(LeftOut(line=None, bus=bus, code="crowded_bus", message=message))
             continue
-        voltages = tie_voltages(bus, ends)
-        found.shared += voltages.shared
-        found.constraints += voltages.ties
-        found.left_out += voltages.left_out
+        tied[bus] = tie_voltages(bus, ends)
         if bus in complete:
             balance = _balance(bus, ends, lacking.get(bus))
             if isinstance(balance, LeftOut):
                 found.left_out.append(balance)
             else:
                 found.constraints.append(balance)
+
+    excused = erring_alike(tied.values())
+    for bus, first_try in tied.items():
+        voltages = tie_voltages(bus, ends_at[bus], excused) if first_try.offsets else first_try
+        found.shared += voltages.shared
+        found.constraints += voltages.ties
+        found.left_out += voltages.left_out
     return found
 
 

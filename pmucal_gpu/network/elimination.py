@@ -55,7 +55,8 @@ class SparseGaussian:
         """Each variable's prior has the log density `shift × x - precision × x² / 2`."""
         conditionals = self._eliminate(precision, shift)
         mean, variance = np.ones(self._count + 1), np.empty(self._count)
-        covariances, inherited = {}, {}
+        covariances: dict[int, Floats] = {}
+        inherited: dict[int, Floats] = {}
         for position in reversed(range(len(self._fronts))):
             front, (own_covariance, gain) = self._fronts[position], conditionals[position]
             own, rest = np.split(front.variables, [front.own])
@@ -73,7 +74,8 @@ class SparseGaussian:
 
     def _eliminate(self, precision: Floats, shift: Floats) -> list[tuple[Floats, Floats]]:
         """For each front, the covariance of its own variables and their mean's slope, given the rest."""
-        conditionals, updates = [], {}
+        conditionals = []
+        updates: dict[int, Floats] = {}
         for position, front in enumerate(self._fronts):
             form = np.zeros((len(front.variables),) * 2)
             for factor, at in front.factors:

@@ -1,6 +1,6 @@
 """Lines that meet at a bus see one voltage, so two readings' ratio measures their biases' difference."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from pmucal_gpu.estimate.noise import variance_of_mean
 from pmucal_gpu.model.line import parameters_pu
-from pmucal_gpu.network.members import FEWEST_COMMON_FRAMES, Constraint, End, common_frames
+from pmucal_gpu.network.members import FEWEST_COMMON_FRAMES, Constraint, End, Member, common_frames
 from pmucal_gpu.network.types import LeftOut
 from pmucal_gpu.text import listed
 
@@ -18,6 +18,7 @@ _IDENTICAL = 3e-6
 # The bus itself drops a little voltage, and a VT's error follows its burden.
 _FINEST_TIE = 5e-5
 _LARGEST_WANDER = 3e-4
+_LARGEST_OFFSET = 0.1
 _DIFFERENCE = np.array([[1.0, 0, -1, 0], [0, 1, 0, -1]])
 
 
@@ -27,6 +28,8 @@ class BusVoltages:
     # Pairs of ends that read one VT.
     shared: list[tuple[End, End]]
     left_out: list[LeftOut]
+    # For each end that follows another but at an unlikely ratio, the logarithm of that ratio.
+    offsets: dict[End, complex]
 
 
 @dataclass(frozen=True)
@@ -34,24 +37,48 @@ class _Comparison:
     tie: Constraint
     frames: int
     identical: bool
-    same_bus: bool
+    steady: bool
+    likely: bool
+    # The logarithm of the second end's reading over the first's.
+    offset: complex
 
 
-def tie_voltages(bus: str, ends: Sequence[End]) -> BusVoltages:
-    """Join the ends by a tree of their best comparisons, and name those that cannot be joined."""
+def tie_voltages(bus: str, ends: Sequence[End], excused: Container[Member] = ()) -> BusVoltages:
+    """Join the ends by a tree of their best comparisons, and name those that cannot be joined.
+
+    A line in `excused` is joined at any steady ratio, however unlikely its own data makes that.
+    """
     comparisons = [found for pair in combinations(ends, 2) if (found := _compare(bus, *pair))]
     groups = DisjointSet(ends)
     ties, shared = [], []
     for found in sorted(comparisons, key=lambda found: (not found.identical, -found.frames)):
         first, second = found.tie.ends
-        if found.same_bus and groups.merge(first, second):
+        believed = found.likely or first.member in excused or second.member in excused
+        if found.steady and believed and groups.merge(first, second):
             if found.identical:
                 shared.append((first, second))
             else:
                 ties.append(found.tie)
     conflicts = [found for found in comparisons if not groups.connected(*found.tie.ends)]
     by_size = sorted(([end for end in ends if end in group] for group in groups.subsets()), key=len)
-    return BusVoltages(ties, shared, _left_out(bus, by_size, conflicts) if len(by_size) > 1 else [])
+    offsets = {
+        end: sign * found.offset
+        for found in conflicts
+        for end, sign in zip(found.tie.ends, (-1, 1), strict=True)
+        if found.steady and groups.subset_size(end) == 1
+    }
+    return BusVoltages(ties, shared, _left_out(bus, by_size, conflicts) if len(by_size) > 1 else [], offsets)
+
+
+def erring_alike(buses: Iterable[BusVoltages]) -> set[Member]:
+    """Lines that are off by one ratio at both ends, as a wrong setting does and a wrong label does not."""
+    offsets = {end: offset for bus in buses for end, offset in bus.offsets.items()}
+    return {
+        end.member
+        for end, offset in offsets.items()
+        if end.side
+        and abs(offset - offsets.get(End(end.member, 0), 0)) < abs(offset) / 2 < _LARGEST_OFFSET / 2
+    }
 
 
 def _compare(bus: str, first: End, second: End) -> _Comparison | None:
@@ -66,7 +93,9 @@ def _compare(bus: str, first: End, second: End) -> _Comparison | None:
     identical = bool(np.abs(ratio).max() < _IDENTICAL)
     # One end may carry all of its line's noise, which doubles the variance; the rest allows for chance.
     allowed = 2.5 * (1 + 5 / frames**0.5) * (_noise(first) + _noise(second)) + _LARGEST_WANDER**2
-    return _Comparison(tie, frames, identical, identical or (ratio.var() < allowed and tie.fits_the_lines()))
+    steady = bool(ratio.var() < allowed)
+    likely = identical or (steady and tie.fits_the_lines())
+    return _Comparison(tie, frames, identical, steady, likely, complex(ratio.mean()))
 
 
 def _noise(end: End) -> float:

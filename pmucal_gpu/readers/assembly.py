@@ -100,13 +100,15 @@ def _note_choice(terminals: Sequence[Terminal], wishes: Sequence[Wish], one_file
     asked = [words(wish.name or wish.end) for wish in wishes]
     if one_file and asked != [words(terminal.name) for terminal in terminals]:
         notes.add(
-            "terminals",
+            "ends",
             f"The sending end is {terminals[0].name!r}, and the receiving end {terminals[1].name!r}.",
         )
     for terminal in terminals:
         if terminal.voltage.name != terminal.current.name:
             voltage, current = terminal.voltage.headings[0], terminal.current.headings[0]
-            notes.add("terminals", f"The voltage {voltage!r} was taken to go with the current {current!r}.")
+            notes.add(
+                "voltage_choice", f"The voltage {voltage!r} was taken to go with the current {current!r}."
+            )
 
 
 def _check_pairable(name: str, tracks: Sequence[Track]) -> None:
@@ -150,8 +152,9 @@ def _require_enough(name: str, spool: Spool, tracks: Sequence[Track], notes: Not
         and not notes.dropped["missing"]
     ):
         raise InputError(
-            f"{name}: the ends have no frames in common. The sending end runs {_span(tracks[0])}, the receiving end "
-            f"{_span(tracks[1])}. If their clocks differ, say how with --time-zone ZONE,ZONE_R or --date-order."
+            f"{name}: the ends have no frames in common. The sending end runs {_span(tracks[0])}, the "
+            f"receiving end {_span(tracks[1])}. If their clocks differ, say how with --time-zone "
+            "ZONE,ZONE_R or --date-order."
         )
     for track in tracks:
         headings = [

@@ -45,8 +45,10 @@ def sniff_delimiter(text: str) -> str:
     return SPACES
 
 
-def split_rows(path: Path, text: str, delimiter: str, limit: int | None = None) -> list[Row]:
-    """The first `limit` rows that hold anything."""
+def split_rows(path: Path, text: str, delimiter: str) -> list[Row]:
+    """The rows that hold anything."""
+    # A table that was copied from a web page may keep its code fence.
+    text = re.sub(r"(?m)^```.*", "", text)
     if delimiter == SPACES:
         text = re.sub(r"(?m)^ | (?=\r?$)", "", re.sub(r"[ \t]+", " ", text))
     lines = io.StringIO(text.replace("\0", "").replace("\r", ""), newline="\n")
@@ -57,8 +59,6 @@ def split_rows(path: Path, text: str, delimiter: str, limit: int | None = None) 
         for cells in reader:
             if any(trimmed := tuple(cell.strip().strip("\ufeff\u200b") for cell in cells)):
                 rows.append(Row(line, trimmed))
-            if len(rows) == limit:
-                break
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: is not a row of a table ({error}).") from None

@@ -2,6 +2,8 @@
 
 import codecs
 import gzip
+import locale
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -41,7 +43,7 @@ def leading_bytes(path: Path) -> bytes:
 
 
 def text_blocks(path: Path, encoding: str | None, size: int) -> Iterator[tuple[bytes, int]]:
-    """Whole lines in UTF-8, about `size` bytes at a time, each block with the bytes of the file used so far."""
+    """Whole lines in UTF-8, about `size` bytes at a time, with the bytes of the file used so far."""
     rest = b""
     used = 0
     line_end = None
@@ -98,20 +100,25 @@ def _encoding_of(path: Path, head: bytes, stated: str | None) -> str:
             raise InputError(f"--encoding takes a name such as cp1252 or utf-16; got {stated!r}.") from None
         return codecs.lookup(stated).name
     start = head[:4096].rstrip(b"\0")
-    if b"\0" in start:
+    # A logger that was cut off leaves a few zeros in text that is otherwise sound.
+    if start.count(0) > len(start) / 5 or (b"\0" in start and re.search(rb"[\1-\10]", start)):
         even, odd = start[0::2].count(0), start[1::2].count(0)
         if max(even, odd) < len(start) / 5 or min(even, odd) > len(start) / 20:
             raise InputError(f"{path}: is not text, Parquet, a workbook, HDF5 or COMTRADE.")
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return _code_page(head)
-    return "utf-8"
+    if head.isascii():
+        return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    # A stray byte does not make UTF-8 a code page.
+    strays, beyond_ascii = text.count("\ufffd"), len(text) - len(text.encode("ascii", "ignore"))
+    return "utf-8" if 4 * strays <= beyond_ascii else _code_page(head)
 
 
 def _code_page(head: bytes) -> str:
     """Western text has a few accents among plain letters, which is too little for a detector to go on."""
+    # A file that the user saved is most likely in their own system's code page.
+    if (own := locale.getencoding().replace("cp936", "gb18030")) in _CODE_PAGES and own != "cp1252":
+        return own
     lines = b"\n".join(line for line in head.splitlines() if not line.isascii())
     high = bytes(byte > 127 for byte in lines[:4096])
     if b"\1\1\1" not in high:

@@ -43,7 +43,7 @@ class Damage:
 
 
 class Extractor:
-    """Reads one file. A long table's rows come as (which column, value), for `pivoted` to put side by side."""
+    """Reads one file. A long table's rows come as (which column, value), which `pivoted` lines up."""
 
     def __init__(self, layout: Layout, terminals: Sequence[Terminal], clock: Clock, use_status: bool) -> None:
         self._layout, self._table, self._terminals, self._clock = layout, layout.table, terminals, clock
@@ -87,7 +87,7 @@ class Extractor:
         )
         if not timed.all():
             self._drop_untimed(block, own & ~timed & np.isfinite(values).any(axis=0), notes, damage)
-        damage.rows += np.count_nonzero(own)
+        damage.rows += int(np.count_nonzero(own))
         damage.check()
         values = np.stack([slots, values[0]]) if self._layout.is_long else values
         rows = Rows(time_ns, values.T, flaw, np.zeros_like(flaw))
@@ -103,7 +103,7 @@ class Extractor:
     def _own_rows(self, keys: pl.Series, timed: Flags) -> Flags:
         if self._terminals[0].key is not None:
             return (keys == self._key).fill_null(False).to_numpy()
-        found = {*keys.filter(timed).drop_nulls().unique(), self._key} - {None, ""}
+        found = {*keys.filter(timed).drop_nulls().unique(), self._key or ""} - {""}
         if len(found) > 1:
             raise InputError(
                 f"{self._table.path}: holds rows of several terminals ({', '.join(sorted(found)[:8])}). "
@@ -143,7 +143,7 @@ class Extractor:
         notes.drop("bad_time", np.count_nonzero(frames))
         # A blank stamp, or one from the year 1, is a gap. One that cannot be understood may be a spelling.
         garbled = np.flatnonzero(
-            frames & text.str.contains(r"\d").to_numpy() & ~text.str.contains("0001|1899|-9999").to_numpy()
+            frames & text.str.contains(r"\d").to_numpy() & ~text.str.contains("0001|1899|-9999|#").to_numpy()
         )
         if len(garbled) and block.cells[time[0]].dtype == pl.String:
             place = self._table.place(block.first_row + int(rows[garbled[0]]), time[0])

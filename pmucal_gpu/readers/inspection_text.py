@@ -12,6 +12,7 @@ from pmucal_gpu.source import Source
 from pmucal_gpu.text import moment, printable
 
 _LAYOUTS = {"wide": "one frame a row", "stacked": "one terminal a row", "long": "one value a row"}
+_HEADINGS = ("Terminal", "Voltage", "Current", "Power in", "Phases", "Units of V", "Units of I", "Usable")
 _MOST_NAMES = 60
 _MOST_PROBLEMS = 8
 
@@ -92,8 +93,7 @@ def _timing_lines(timing: Timing) -> Iterator[str]:
 
 
 def _terminal_table(found: Inspection) -> Iterator[str]:
-    rows = [("Terminal", "Voltage", "Current", "Power in", "Phases", "Units of V", "Units of I", "Usable")]
-    rows += [_terminal_row(view, found) for view in found.terminals]
+    rows = [_HEADINGS, *(_terminal_row(view, found) for view in found.terminals)]
     widths = [max(len(row[at]) for row in rows) for at in range(len(rows[0]))]
     for row in rows:
         cells = enumerate(zip(row, widths, strict=True))

@@ -47,7 +47,7 @@ def matches(glimpses: Sequence[Glimpse]) -> list[Match]:
     usable = [at for at, glimpse in enumerate(glimpses) if len(glimpse.time_ns) >= 3]
     power = np.array([middle((glimpses[at].current * glimpses[at].voltage.conj()).real) for at in usable])
     size = np.array([middle(np.abs(glimpses[at].current * glimpses[at].voltage)) for at in usable])
-    found = []
+    found: list[Match] = []
     for first, at in enumerate(usable):
         # Among many terminals, only those with a like flow are worth a closer look.
         alike = np.abs(np.abs(power) - abs(power[first])) < 0.25 * (size + size[first])
@@ -116,7 +116,7 @@ def _spread(values: Complexes) -> float:
 
 
 def _nominal(volts: float) -> tuple[float, float]:
-    """The nearest usual kV, and the factor to line-to-neutral. Line-to-line is assumed only if it alone fits."""
+    """The nearest usual kV, and the factor to line-to-neutral. Line-to-line is the second guess."""
     for scale in (1.0, 3**-0.5):
         kv = volts * scale * 3**0.5 / 1e3
         # Systems run a little above their nominal voltage.

@@ -1,6 +1,7 @@
 """What a column's heading says: voltage or current, which phase, which part, in what unit, and whose."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -67,9 +68,10 @@ class Signal:
     unit: str = ""
 
 
+@lru_cache(maxsize=4096)
 def words(text: str) -> tuple[str, ...]:
     """A name with its letter case and punctuation set aside."""
-    return tuple(re.findall(r"[^\W_]+", text.casefold()))
+    return tuple(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", text).casefold()))
 
 
 def unit_of(text: str) -> str:
@@ -97,7 +99,7 @@ def time_role(heading: str) -> str:
 
 @lru_cache(maxsize=4096)
 def signal_of(heading: str, final_a_is_amps: bool = True) -> Signal:
-    text = untagged(heading[:300])
+    text = untagged(unicodedata.normalize("NFC", heading[:300]))
     if tag := _POINT_TAG.fullmatch(text):
         return Signal(tag[1], tag[2].lower(), "", "ang" if tag[3] else "mag")
     unit = phase = ""

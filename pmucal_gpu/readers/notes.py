@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import SupportsInt
 
 from pmucal_gpu.findings import Finding, Level
 
@@ -15,7 +16,7 @@ class Notes:
         if (finding := Finding(code, message, level)) not in self.findings:
             self.findings.append(finding)
 
-    def drop(self, reason: str, count: int) -> None:
+    def drop(self, reason: str, count: SupportsInt) -> None:
         if count:
             self.dropped[reason] += int(count)
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from pmucal_gpu.model.arrays import Complexes, Floats
 from pmucal_gpu.model.recording import Frames
+from pmucal_gpu.readers.checks.misfit import usual_level
 from pmucal_gpu.readers.layout.terminals import Phasor, Terminal
 from pmucal_gpu.readers.rows import Spool
 
+LARGEST_UNBALANCE = 0.25
 RADIANS_IN = {"deg": math.pi / 180, "rad": 1.0}
 TURN = complex(np.exp(2j * math.pi / 3))
 # What brings each phase into line with phase A. A voltage between phases is √3 larger and 30° ahead.
@@ -44,6 +46,17 @@ class Recipe:
             )
             views.append(view if weight == 1 else np.multiply(view, weight, out=view))
         return views
+
+    def unbalance(self, values: Floats) -> float:
+        """How far the worst phase usually lies from the positive sequence, as a share of their size."""
+        views = np.array(self.aligned(values))
+        size = np.abs(views).mean(axis=0)
+        live = size > 0.5 * usual_level(size)
+        return (
+            float(np.median(np.abs(views - views.mean(axis=0)).max(axis=0)[live] / size[live]))
+            if live.any()
+            else 0.0
+        )
 
     def apply(self, values: Floats) -> Complexes:
         views = self.aligned(values)

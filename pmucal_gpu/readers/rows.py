@@ -58,7 +58,7 @@ class Rows:
 
 
 class Spool:
-    """Rows in memory while they are few, and then in a file with no name, which goes when the process does."""
+    """Rows in memory while they are few, then in a nameless file that goes with the process."""
 
     def __init__(self, width: int) -> None:
         self.width = width
@@ -78,7 +78,7 @@ class Spool:
             records["time"], records["values"] = part.time_ns, part.values
             records["flaw"], records["crowd"] = part.flaw, part.crowd
             with self._at(self._length):
-                rest = memoryview(records.view(np.uint8))
+                rest = records.view(np.uint8).data
                 while rest:
                     rest = rest[self._file.write(rest) :]
             self._length += len(part)
@@ -86,7 +86,7 @@ class Spool:
     def read(self, start: int, stop: int) -> Rows:
         records = np.empty(max(min(stop, self._length) - start, 0), self._record)
         with self._at(start):
-            rest = memoryview(records.view(np.uint8))
+            rest = records.view(np.uint8).data
             while rest and (count := self._file.readinto(rest)):
                 rest = rest[count:]
         return Rows(records["time"].copy(), records["values"], records["flaw"], records["crowd"])

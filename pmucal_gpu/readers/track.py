@@ -135,7 +135,7 @@ def _in_order(sorter: Sorter, terminals: Sequence[Terminal], dated: bool, long: 
             rows = _rising(spreader.spread(rows), last_ns, notes)
         else:
             rows = first_of_each_stamp(rows, notes)
-            rivals += np.count_nonzero(rows.crowd)
+            rivals += int(np.count_nonzero(rows.crowd))
         spool.append(rows)
         flawless &= not rows.flaw.any()
         last_ns = int(rows.time_ns.max(initial=last_ns))
@@ -156,8 +156,8 @@ def _note_order(steps_back: int, rivals: int, spreader: Spreader | None, notes: 
         )
     if rivals:
         message = (
-            f"Some stamps ({rivals:,}) come more than once with different readings, and only the first was kept. "
-            "If that is the hour that daylight saving repeats, --time-zone keeps both."
+            f"Some stamps ({rivals:,}) come more than once with different readings, and only the first was "
+            "kept. If that is the hour that daylight saving repeats, --time-zone keeps both."
         )
         notes.add("repeated_time", message, "warning")
     if spreader:

@@ -12,14 +12,12 @@ from pmucal_gpu.model.line import Line, base_amps, base_volts, phasor_bases
 from pmucal_gpu.readers.checks.misfit import CLEAR_MARGIN, FLIPS, Misfit, live_frames, usual_level
 from pmucal_gpu.readers.layout.terminals import Phasor, Terminal
 from pmucal_gpu.readers.notes import Notes
-from pmucal_gpu.readers.phasors import Recipe, column_starts
-from pmucal_gpu.text import listed
+from pmucal_gpu.readers.phasors import LARGEST_UNBALANCE, Recipe, column_starts
+from pmucal_gpu.readers.unit_notes import note_phases, note_units
 
 _SIZES = {"V": 1.0, "kV": 1e3, "A": 1.0, "kA": 1e3}
 _OTHER = {"deg": "rad", "rad": "deg"}
-_UNIT_WORDS = {"deg": "degrees", "rad": "radians", "pu": "per unit on 100 MVA", "V": "volts", "A": "amps"}
 _FULL_TURN = 2 * math.pi + 0.01
-_LARGEST_UNBALANCE = 0.25
 
 
 def first_recipes(
@@ -27,12 +25,12 @@ def first_recipes(
 ) -> list[Recipe]:
     """Recipes for the voltages and then the currents, from what each terminal's own readings show."""
     placed = column_starts(terminals)
+    largest = [float(np.abs(_angles(*place, values)).max(initial=0)) for place in placed]
     recipes = []
     for at, (phasor, start) in enumerate(placed):
-        end = at % len(terminals)
-        angles = [_angles(*placed[position], values) for position in (end, end + len(terminals))]
-        # A terminal that writes no angle beyond 2π writes radians.
-        guess = angle_unit or ("deg" if max(np.abs(a).max(initial=0) for a in angles) > _FULL_TURN else "rad")
+        own = max(largest[at % len(terminals) :: len(terminals)])
+        # A terminal that writes no angle beyond 2π writes radians. Tiny angles show nothing.
+        guess = angle_unit or ("deg" if (own if own > 0.5 else max(largest)) > _FULL_TURN else "rad")
         units = tuple(unit or guess for unit in phasor.units[1::2]) if phasor.polar else ()
         recipe = Recipe(phasor, start, units, (1.0,) * len(phasor.phases))
         recipes.append(_balanced(recipe, values) if len(phasor.phases) == 3 else recipe)
@@ -51,15 +49,10 @@ def settle_units(
 ) -> list[Recipe]:
     """Recipes for Vs, Vr, Is and Ir, with every unit that the file did not state, or misstated, noted."""
     recipes = _by_physics(first_recipes(terminals, values, line, angle_unit), values, line, angle_unit)
-    _note_units(recipes, line, angle_unit, notes)
+    note_units(recipes, line, angle_unit, notes)
     for at, recipe in enumerate(recipes):
-        _note_phases(recipe, values, notes, is_voltage=at < 2)
+        note_phases(recipe, values, notes, is_voltage=at < 2)
     return recipes
-
-
-def size_name(recipe: Recipe, is_voltage: bool) -> str:
-    name = {1.0: "", 1e3: "k"}.get(recipe.sizes[0])
-    return "pu" if name is None else name + ("V" if is_voltage else "A")
 
 
 def _angles(phasor: Phasor, start: int, values: Floats) -> Floats:
@@ -85,24 +78,13 @@ def _sized(recipe: Recipe, unit: str, base: float, overrule: bool = False) -> Re
     return replace(recipe, sizes=tuple(_SIZES.get(unit, base) for unit in units))
 
 
-def _unbalance(recipe: Recipe, values: Floats) -> float:
-    views = np.array(recipe.aligned(values))
-    size = np.abs(views).mean(axis=0)
-    live = size > 0.5 * usual_level(size)
-    return (
-        float(np.median(np.abs(views - views.mean(axis=0)).max(axis=0)[live] / size[live]))
-        if live.any()
-        else 0.0
-    )
-
-
 def _balanced(recipe: Recipe, values: Floats) -> Recipe:
     """Three phases lie 120° apart only in the right units and the right order."""
-    if _unbalance(recipe, values) < _LARGEST_UNBALANCE:
+    if recipe.unbalance(values) < LARGEST_UNBALANCE:
         return recipe
     choices = product(product(*((unit, _OTHER[unit]) for unit in recipe.angle_units)), (False, True))
     rivals = (replace(recipe, angle_units=units, reversed_phases=order) for units, order in choices)
-    return next((rival for rival in rivals if _unbalance(rival, values) < _LARGEST_UNBALANCE), recipe)
+    return next((rival for rival in rivals if rival.unbalance(values) < LARGEST_UNBALANCE), recipe)
 
 
 def _by_physics(recipes: list[Recipe], values: Floats, line: Line, angle_unit: str | None) -> list[Recipe]:
@@ -153,52 +135,3 @@ def _levelled(phasors_pu: Complexes) -> Complexes:
     """Voltages that are line-to-line must not hide the right unit of an angle."""
     levels = [math.sqrt(3) if abs(phasors_pu[end]).mean() > 1.45 else 1 for end in (0, 1)]
     return phasors_pu / np.array([*levels, 1, 1])[:, None]
-
-
-def _note_units(recipes: Sequence[Recipe], line: Line, angle_unit: str | None, notes: Notes) -> None:
-    unstated: dict[tuple[str, str], list[str]] = {}
-    for at, recipe in enumerate(recipes):
-        phasor, size = recipe.phasor, size_name(recipe, at < 2)
-        size = "pu" if recipe.sizes[0] == phasor_bases(line)[at] else size
-        taken = [(0, size), *((2 * phase + 1, unit) for phase, unit in enumerate(recipe.angle_units))]
-        for column, unit in taken:
-            code, stated = "angle_unit" if column else "magnitude_unit", phasor.units[column]
-            if stated and stated != unit:
-                message = (
-                    f"The column {phasor.headings[column]!r} is marked as {_UNIT_WORDS.get(stated, stated)}, but "
-                    f"its values fit only as {_UNIT_WORDS.get(unit, unit)}, and were read so."
-                )
-                notes.add(code, message, "warning")
-            elif not stated and not (column and angle_unit):
-                unstated.setdefault((code, unit), []).append(repr(phasor.headings[column]))
-    for (code, unit), headings in unstated.items():
-        headings = list(dict.fromkeys(headings))
-        columns = listed(headings if len(headings) <= 4 else [*headings[:2], f"{len(headings) - 2} more"])
-        override = "--angle-unit" if code == "angle_unit" else "--map"
-        notes.add(
-            code,
-            f"Read as {_UNIT_WORDS.get(unit, unit)}, since no unit is stated: {columns}. {override} sets it.",
-        )
-
-
-def _note_phases(recipe: Recipe, values: Floats, notes: Notes, is_voltage: bool) -> None:
-    phases, heading = recipe.phasor.phases, recipe.phasor.headings[0]
-    if phases in (("a",), ("b",), ("c",)):
-        message = (
-            f"Only phase {phases[0].upper()} is recorded, and stands in for the positive sequence. Unbalance between "
-            "the phases then passes for a bias or a line error."
-        )
-        notes.add("single_phase", message, "warning")
-    if len(phases) < 3:
-        return
-    notes.add("positive_sequence", "The positive sequence was computed from the three phases.")
-    if recipe.reversed_phases:
-        message = f"The phases of {heading!r} and its fellows turn in the order A, C, B, and were read so."
-        notes.add("phase_order", message, "warning")
-    if (unbalance := _unbalance(recipe, values)) > _LARGEST_UNBALANCE:
-        message = (
-            f"The three phases of {heading!r} and its fellows are {unbalance:.0%} out of balance. "
-            "Check the wiring and the ratio of each phase."
-        )
-        # A light load's currents can be that uneven.
-        notes.add("wiring", message, "mismatch" if is_voltage else "warning")

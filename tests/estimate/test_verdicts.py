@@ -82,6 +82,15 @@ def test_the_bias_model_is_chosen_by_evidence(model):
     assert run(bias={"is_mag": 0.01}, bias_model=model).estimate.bias_model == model
 
 
+def test_a_healthy_ct_whose_error_follows_the_load_is_not_accused():
+    def droop(phasors):
+        load = abs(phasors[IS]) / abs(phasors[IS]).max()
+        phasors[IS] *= 1 - 5e-4 / (0.3 + load) + 5e-4j * load**2
+
+    result = run(edit=droop, load="swing", frames=20_000, noise=1e-4)
+    assert (result.status, result.estimate.bias_model) == ("healthy", "ratio")
+
+
 @pytest.mark.parametrize("case", ["i-1", "i-2", "i-3", "i-4", "i-5", "i-6"])
 def test_table_three_by_the_papers_rule(case):
     result = run(PAPER_CASES[case], settings=Settings(method="paper", alpha=0))

@@ -129,6 +129,12 @@ def test_two_against_two_stays_ambiguous_until_trust_or_a_majority(error):
     assert statuses(network("ab ac bd", errs=errs)) == ["biased", "biased", "healthy"]
 
 
+def test_one_wrong_ratio_at_both_ends_is_found_by_the_neighbours():
+    outcome = network("ab bc cd", errs={"bc": (1.015, 1.015, 1, 1)})
+    assert outcome.results["bc"].line_by_line.status == "healthy"
+    assert (accused(outcome), left_out(outcome)) == ({("bc", "vs_mag"), ("bc", "vr_mag")}, set())
+
+
 def test_a_complete_bus_locates_a_current_fault():
     errs = {"am": (1, 1, 1, 1.01)}
     assert statuses(network("am mc", errs=errs)) == ["ambiguous", "healthy"]

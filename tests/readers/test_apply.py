@@ -21,7 +21,6 @@ from tests.readers.exports import (
 from tests.support import line_flags, pmucal
 
 SECONDS = np.arange(600) / 30
-IDEAL = Settings(accuracy_class="ideal")
 
 
 def plain(path, **scenario):
@@ -74,6 +73,15 @@ def test_never_over_an_input_or_with_the_ends_swapped(tmp_path):
     with pytest.raises(InputError, match="as the sending end"):
         apply_corrections(result, Source(file=source.file_r, file_r=source.file), tmp_path / "out.csv")
     assert paths[1].read_bytes() == before
+
+
+def test_another_file_whose_columns_lie_the_other_way_round(tmp_path):
+    header = ["time"] + [f"{name} {cell}" for name in ("Oak", "Elm") for cell in ONE_END[1:]]
+    rows = [header, *plain_rows(SECONDS, phasors(600))]
+    result = calibrate(write(tmp_path / "a.csv", *rows), LINE)
+    other = write(tmp_path / "b.csv", *(row[::-1] for row in rows))
+    with pytest.raises(InputError, match="The sending end is 'Oak'"):
+        apply_corrections(result, other, tmp_path / "out.csv")
 
 
 def test_the_commands_on_a_wide_export(tmp_path):

@@ -118,7 +118,7 @@ def test_gross_faults_are_named_and_are_no_bias(factors, words):
 
 @pytest.mark.parametrize(
     ("factor", "words"),
-    [(0.5, "the total"), (1e-3, "in mS"), (1e-6, "in S:"), (1e3, "in nS"), (345**2 / 1e8, "in per unit")],
+    [(0.5, "the total"), (1e-3, "in mS"), (1e-6, "in S:"), (1e3, "in nS"), (345**2 / 1e8, "per unit")],
 )
 def test_a_reference_b_that_is_half_or_in_another_unit(factor, words):
     checked = check_conventions(recorded(BIASED), replace(LINE, b_us=LINE.b_us * factor))
@@ -168,14 +168,8 @@ def test_radians_under_a_heading_of_degrees(tmp_path, columns, values):
         for row in plain_rows(values=values)
     ]
     recording = read(write(tmp_path / "a.csv", PLAIN, *table))
-    if values is not TRUE and columns == [2]:
-        # Half a degree read as next to none is within what a bias can do, and nothing tells them apart.
-        assert not recording.findings
-        return
-    assert all(
-        repr(PLAIN[at]) in message(recording, "angle_unit") for at in columns if values is TRUE or at != 2
-    )
-    np.testing.assert_allclose(recording.store.phasors[1:], values[1:])
+    assert all(repr(PLAIN[at]) in message(recording, "angle_unit") for at in columns)
+    assert_holds(recording, values)
 
 
 def test_small_angles_in_degrees_stay_degrees(tmp_path):

@@ -34,6 +34,7 @@ from tests.readers.exports import (
 
 TEXT = "\n".join(",".join(map(str, row)) for row in [PLAIN, *plain_rows(ISO)]) + "\n"
 GERMAN = TEXT.replace(",", ";").replace(".", ",")
+STRUCT_CODES = {"BINARY": "h", "BINARY32": "i", "FLOAT32": "f"}
 SAVINGS = {
     "bom": TEXT.encode("utf-8-sig"),
     "utf-16": TEXT.replace(",", "\t").encode("utf-16"),
@@ -57,6 +58,8 @@ SAVINGS = {
     "empty rows": TEXT.replace("\n", "\n\n,,,,\n").encode(),
     "trailing separators": TEXT.replace("\n", ",,\n").encode(),
     "footer": (TEXT + "Total,1,2,3,4,5,6,7,8\nEnd of export\n").encode() + b"\x1a",
+    "stray zero": TEXT.replace(ISO[3], "\0" + ISO[3], 1).encode(),
+    "code fence": f"```csv\n{TEXT}```\n".encode(),
     "zero padding": TEXT.encode() + b"\0" * 4096,
     "repeated header": TEXT.replace(ISO[60], ",".join(PLAIN) + "\n" + ISO[60], 1).encode(),
     "typographic minus": TEXT.replace(",-", ",−").encode(),
@@ -261,9 +264,7 @@ def write_comtrade(path, kind, rectangular=False, secondary=False, stamped=True,
                 + b"\r\n"
             )
         else:
-            data += struct.pack(
-                f"<2I8{dict(BINARY='h', BINARY32='i', FLOAT32='f')[kind]}2H", *start, *values, 0, word
-            )
+            data += struct.pack(f"<2I8{STRUCT_CODES[kind]}2H", *start, *values, 0, word)
     text = "\r\n".join(lines).encode() + b"\r\n"
     if path.suffix == ".cff":
         path.write_bytes(

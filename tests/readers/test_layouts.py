@@ -102,7 +102,7 @@ def test_four_header_rows(tmp_path, types):
     )
     assert_holds(recording)
     assert_times(recording, START_S - 13 * 86400 + SECONDS)
-    assert (recording.frequency_hz, codes(recording)) == (60, {"terminals"})
+    assert (recording.frequency_hz, codes(recording)) == (60, {"ends"})
 
 
 @pytest.mark.parametrize(
@@ -154,6 +154,13 @@ def test_one_phase_with_reversed_polarity_is_a_wiring_fault(tmp_path):
         three_phase_file(tmp_path / "a.csv", lambda at, p: p | {"B": p["B"] * (-1 if at == 1 else 1)})
     )
     assert [f.code for f in recording.findings if f.level == "mismatch"] == ["wiring"]
+
+
+def test_one_phase_does_not_stand_in_for_a_lost_column(tmp_path):
+    path = three_phase_file(tmp_path / "a.csv", lambda _, phases: phases)
+    path.write_text(path.read_text().replace("ELM IC Angle", "spare"))
+    with pytest.raises(InputError, match="'ELM IC Magnitude' has no angle"):
+        read(path)
 
 
 def test_an_empty_positive_sequence_yields_to_the_phases(tmp_path):

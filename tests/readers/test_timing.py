@@ -39,16 +39,33 @@ def ends(time=ISO, values=TRUE):
 @pytest.mark.parametrize(
     ("spelling", "hours_ahead"),
     [
-        ("%Y-%m-%dT%H:%M:%S.%fZ", 0), ("%Y-%m-%d %H:%M:%S.%f+05:30", 5.5), ("%Y-%m-%dT%H:%M:%S.%f-0800", -8),
-        ("%Y/%m/%d %H:%M:%S.%f UTC", 0), ("%Y-%m-%d %H:%M:%S.%f PDT", -7), ("%Y-%m-%d %H:%M:%S.%f GMT+1", 1),
-        ("%m/%d/%Y %I:%M:%S.%f %p", 0), ("%m/%d/%y %H:%M:%S.%f", 0), ("%d/%m/%Y %H:%M:%S.%f", 0),
-        ("%d.%m.%Y %H:%M:%S,%f", 0), ("%d-%b-%y %H:%M:%S.%f", 0), ("%B %d, %Y %H:%M:%S.%f", 0),
-        ("%d. März %Y %H:%M:%S,%f", 0), ("%d-mrt-%Y %H:%M:%S.%f", 0), ("%d марта %Y %H:%M:%S.%f", 0),
-        ("%a %b %d %H:%M:%S.%f %Y", 0), ("%a, %d %b %Y %H:%M:%S.%f +0000", 0), ("%Y年%m月%d日 %H:%M:%S.%f", 0),
-        ("%Y%m%dT%H%M%S.%f", 0), ("%Y%m%d%H%M%S.%f", 0), ("%Y-%m-%d %H:%M:%S:%f", 0), ("%d.%m.%Y %H.%M.%S,%f", 0),
-        ("%H:%M:%S.%f %d/%m/%Y", 0), ("%Y-%m-%d_%H-%M-%S.%f", 0), ("'%Y-%m-%d %H:%M:%S.%f", 0),
+        ("%Y-%m-%dT%H:%M:%S.%fZ", 0),
+        ("%Y-%m-%d %H:%M:%S.%f+05:30", 5.5),
+        ("%Y-%m-%dT%H:%M:%S.%f-0800", -8),
+        ("%Y/%m/%d %H:%M:%S.%f UTC", 0),
+        ("%Y-%m-%d %H:%M:%S.%f PDT", -7),
+        ("%Y-%m-%d %H:%M:%S.%f GMT+1", 1),
+        ("%m/%d/%Y %I:%M:%S.%f %p", 0),
+        ("%m/%d/%y %H:%M:%S.%f", 0),
+        ("%d/%m/%Y %H:%M:%S.%f", 0),
+        ("%d.%m.%Y %H:%M:%S,%f", 0),
+        ("%d-%b-%y %H:%M:%S.%f", 0),
+        ("%B %d, %Y %H:%M:%S.%f", 0),
+        ("%d. März %Y %H:%M:%S,%f", 0),
+        ("%d-mrt-%Y %H:%M:%S.%f", 0),
+        ("%d марта %Y %H:%M:%S.%f", 0),
+        ("%a %b %d %H:%M:%S.%f %Y", 0),
+        ("%a, %d %b %Y %H:%M:%S.%f +0000", 0),
+        ("%Y年%m月%d日 %H:%M:%S.%f", 0),
+        ("%Y%m%dT%H%M%S.%f", 0),
+        ("%Y%m%d%H%M%S.%f", 0),
+        ("%Y-%m-%d %H:%M:%S:%f", 0),
+        ("%d.%m.%Y %H.%M.%S,%f", 0),
+        ("%H:%M:%S.%f %d/%m/%Y", 0),
+        ("%Y-%m-%d_%H-%M-%S.%f", 0),
+        ("'%Y-%m-%d %H:%M:%S.%f", 0),
     ],
-)  # fmt: skip
+)
 def test_spellings_of_a_stamp(tmp_path, spelling, hours_ahead):
     recording = read(write(tmp_path / "a.csv", PLAIN, *plain_rows([m.strftime(spelling) for m in MOMENTS])))
     assert_holds(recording)
@@ -198,10 +215,14 @@ def test_epoch_seconds_that_were_kept_in_float32(tmp_path):
 @pytest.mark.parametrize("apart", [False, True])
 def test_a_shuffled_recording_that_does_not_fit_in_memory(tmp_path, monkeypatch, apart):
     for module, name, value in [
-        (delimited, "BLOCK_BYTES", 30_000), (rows, "_IN_MEMORY_BYTES", 1000), (rows, "CHUNK_ROWS", 300),
-        (pairing, "CHUNK_ROWS", 170), (ordering, "_INDEX_STEP", 16), (ordering, "_INDEX_ENTRIES_A_BUCKET", 20),
+        (delimited, "BLOCK_BYTES", 30_000),
+        (rows, "_IN_MEMORY_BYTES", 1000),
+        (rows, "CHUNK_ROWS", 300),
+        (pairing, "CHUNK_ROWS", 170),
+        (ordering, "_INDEX_STEP", 16),
+        (ordering, "_INDEX_ENTRIES_A_BUCKET", 20),
         (assembly, "_IN_MEMORY_FRAMES", 10),
-    ]:  # fmt: skip
+    ]:
         monkeypatch.setattr(module, name, value)
     rng, values, seconds = np.random.default_rng(2), phasors(2000), np.arange(2000) / 30
     tables = ends(seconds, values) if apart else [plain_rows(seconds, values)]
@@ -216,11 +237,23 @@ def test_a_shuffled_recording_that_does_not_fit_in_memory(tmp_path, monkeypatch,
 @pytest.mark.parametrize(
     ("word", "reason"),
     [
-        (0x8000, "bad_data"), (0x4000, "bad_data"), (-32768, "bad_data"), ("0xC000", "bad_data"), ("Bad", "bad_data"),
-        (0x2000, "not_in_sync"), (0x1000, "sorted_by_arrival"), (0x0200, "modified"), (4 << 6, "time_error"),
-        (0x0010, "time_error"), (80, None), (2 << 6, None), (0x0C0F, None), ("Good", None), ("", None),
+        (0x8000, "bad_data"),
+        (0x4000, "bad_data"),
+        (-32768, "bad_data"),
+        ("0xC000", "bad_data"),
+        ("Bad", "bad_data"),
+        (0x2000, "not_in_sync"),
+        (0x1000, "sorted_by_arrival"),
+        (0x0200, "modified"),
+        (4 << 6, "time_error"),
+        (0x0010, "time_error"),
+        (80, None),
+        (2 << 6, None),
+        (0x0C0F, None),
+        ("Good", None),
+        ("", None),
     ],
-)  # fmt: skip
+)
 def test_status_word(tmp_path, word, reason):
     sending, receiving = ([[*row, 0] for row in table] for table in ends())
     receiving[40][-1] = word

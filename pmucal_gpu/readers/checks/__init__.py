@@ -29,7 +29,7 @@ class _Scaled:
 
 
 def check_conventions(recording: Recording, line: Line, *, ends_apart: bool = False) -> Recording:
-    """Mend what is only a convention, and name what is a fault. `ends_apart` says that each end had its own file."""
+    """Mend what is a convention, and name what is a fault. With `ends_apart`, each end had its own file."""
     notes = Notes(list(recording.findings), Counter(recording.dropped))
     # Absurd values must end as a finding or as dropped frames, not as a warning from NumPy.
     with np.errstate(all="ignore"):

@@ -35,7 +35,7 @@ class Misfit:
         vs, vr, i_s, i_r = phasors_pu * (np.abs(phasors_pu[0]) / phasors_pu[0])
         current, voltage = (np.abs(i_s) + np.abs(i_r)) / 2, (vs + vr) / 2
         usual = middle(current)
-        # Any B that is not negative will do for the balance, since the reference may be the thing that is wrong.
+        # Any B that is not negative will do for the balance, since it may be the reference that is wrong.
         own_b = middle(((i_s + i_r) * voltage.conj()).imag / (np.abs(voltage) ** 2 + 1e-9))
         balance = i_s + i_r - 1j * max(own_b, 0) * voltage
         drop = (1 + 0.25j * z * max(own_b, 0)) * (vs - vr) - z * (i_s - i_r) / 2
@@ -55,7 +55,9 @@ class Misfit:
 
 def middle(values: Floats) -> float:
     """The median, or the value just above it, at a fraction of `np.median`'s cost on few values."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+    values = values.copy()
+    values.partition(len(values) // 2)
+    return float(values[len(values) // 2])
 
 
 def usual_level(magnitudes: Floats) -> float:

@@ -18,6 +18,7 @@ _FEWEST_FRAMES = 40
 # A lag must cut the misfit's changes from frame to frame beyond chance, or else most of the misfit itself,
 # since a drifting bias can make a lag explain a part of that.
 _SIGMAS, _SMOOTH_GAIN = 5.0, 3.0
+_PLAINLY_WORSE = 1.0
 _ROUNDING_PU = 2e-6
 
 
@@ -44,7 +45,8 @@ def realigned(store: FrameStore, line: Line, notes: Notes) -> FrameStore:
         return store
     period = period_ns(stretches[lags.index(lag)].time_ns)
     size = f"{abs(lag)} frame{'s' * (abs(lag) > 1)} ({abs(lag) * period / 1e6:.0f} ms)"
-    fact = f"There is a time offset between the ends: the receiving end is stamped {size} too {'late' if lag > 0 else 'early'}"
+    way = "late" if lag > 0 else "early"
+    fact = f"There is a time offset between the ends: the receiving end is stamped {size} too {way}"
     if not any(sure for found, sure in zip(lags, exact, strict=True) if found == lag):
         notes.add(
             "time_offset", f"{fact}, or about that. Correct the stamps, then calibrate again.", "mismatch"
@@ -70,7 +72,7 @@ def realigned(store: FrameStore, line: Line, notes: Notes) -> FrameStore:
 
 
 def note_likely_offset(frames: Frames, phasors_pu: Complexes, line: Line, notes: Notes) -> None:
-    """On a steady load, one frame's lag is just a turn of one end. Say so if the turn is of that very size."""
+    """On a steady load, one frame's lag is just a turn of one end. Say so if the turn has that size."""
     period = period_ns(frames.time_ns)
     steps = np.angle(frames.phasors[0, 1:] * frames.phasors[0, :-1].conj())
     turn = middle(steps)
@@ -88,15 +90,16 @@ def note_likely_offset(frames: Frames, phasors_pu: Complexes, line: Line, notes:
     for sign in (1, -1):
         if all(abs(found - sign * turn) < doubt for found, doubt in zip(turns, doubts, strict=True)):
             message = (
-                f"The ends' angles differ by about {math.degrees(abs(turn)):.2f}°, which is how far the phasors turn "
-                f"in one frame at {abs(turn) / math.tau / period * 1e9:.3f} Hz off nominal. A time offset of one frame "
-                "would look the same as this angle bias: check the stamps, or record at another frequency."
+                f"The ends' angles differ by about {math.degrees(abs(turn)):.2f}°, which is how far the "
+                f"phasors turn in one frame at {abs(turn) / math.tau / period * 1e9:.3f} Hz off nominal. A "
+                "time offset of one frame would look the same as this angle bias: check the stamps, or "
+                "record at another frequency."
             )
             notes.add("possible_time_offset", message, "warning")
 
 
 def _shifted(frames: Frames, own: np.ndarray, lag: int, period: float) -> tuple[np.ndarray, Complexes]:
-    """Those of the frames `own` that have a partner `lag` periods later, with that partner's receiving end."""
+    """Those of `own` that have a partner `lag` periods later, with that partner's receiving end."""
     due = frames.time_ns[own] + round(lag * period)
     partner = nearest(frames.time_ns, due)
     found = np.abs(frames.time_ns[partner] - due) < 0.5 * period
@@ -122,6 +125,9 @@ def _lag(frames: Frames, line: Line) -> tuple[int, bool]:
             scales[lag] = _misfit_scales(_shifted(frames, own, lag, period)[1])
         return float(np.log(scales[lag]).sum())
 
+    # The usual case, and a quick one: ends that are out of step fit no worse for one frame more.
+    if cost(1) > cost(0) + _PLAINLY_WORSE and cost(-1) > cost(0) + _PLAINLY_WORSE:
+        return 0, True
     best = min((0, 1, -1, _likeliest_lag(frames, period)), key=cost)
     while best and (better := min((best, best + 1, best - 1), key=cost)) != best and len(scales) < 40:
         best = better
@@ -155,7 +161,7 @@ def _likeliest_lag(frames: Frames, period: float) -> int:
 def _misfit_scales(phasors_pu: Complexes) -> Floats:
     """The size of what the sending end cannot predict of Vr and Ir, and of its changes from frame to frame.
 
-    Any line with any ratio errors predicts them exactly, so neither the reference nor a bias has a part in it.
+    The prediction is exact for any line and any ratio errors, so the reference and the biases play no part.
     """
     if phasors_pu.shape[1] < _FEWEST_FRAMES // 2:
         return np.full((2, 2), 1e30)
@@ -168,5 +174,8 @@ def _misfit_scales(phasors_pu: Complexes) -> Floats:
         misfit = wanted - solution.T @ given
         sizes = np.abs(misfit)
         scale = np.array([middle(row) for row in sizes]) + _ROUNDING_PU
-        weighted = given.conj() * ((sizes / scale[:, None]).max(axis=0) < 3)
+        distance = (sizes / scale[:, None]).max(axis=0)
+        if distance.max() < 6:
+            break
+        weighted = given.conj() * (distance < 3)
     return np.array([scale, [middle(row) + _ROUNDING_PU for row in np.abs(np.diff(misfit))]])

@@ -30,22 +30,24 @@ def voltage_factors(phasors_pu: Complexes, line: Line, notes: Notes, *, ends_apa
             "The voltages are" if all(high) else f"The {'sending' if high[0] else 'receiving'} voltage is"
         )
         message = (
-            f"{subject} line-to-line, at {levels[high.index(True)] * line.kv / _ROOT_3:.4g} kV on a {line.kv:g} kV "
-            "line, and so divided by √3. Only --kv shows this: check that it is the line-to-line voltage."
+            f"{subject} line-to-line, at {levels[high.index(True)] * line.kv / _ROOT_3:.4g} kV on a "
+            f"{line.kv:g} kV line, and so divided by √3. Only --kv shows this: check that it is the "
+            "line-to-line voltage."
         )
         notes.add("line_to_line", message, "warning")
         return np.array([1 / _ROOT_3 if is_high else 1 for is_high in high] + [1, 1])
     if not any(usual):
         message = (
-            f"The voltages, {levels[0] * line.kv / _ROOT_3:.4g} and {levels[1] * line.kv / _ROOT_3:.4g} kV, fit a "
-            f"{line.kv:g} kV line neither line-to-neutral nor line-to-line. Check --kv, and their scaling and unit."
+            f"The voltages, {levels[0] * line.kv / _ROOT_3:.4g} and {levels[1] * line.kv / _ROOT_3:.4g} kV, "
+            f"fit a {line.kv:g} kV line neither line-to-neutral nor line-to-line. Check --kv, and their "
+            "scaling and unit."
         )
         notes.add("scaling", message, "mismatch")
     return np.ones(4)
 
 
 def check_charging(phasors_pu: Complexes, line: Line, notes: Notes) -> None:
-    """Name a reference B that is half the total or in another unit, if no bias on the currents could feign that."""
+    """Name a reference B that is half the total or in another unit, unless a bias could feign that."""
     reference = parameters_pu(line)[2]
     if not reference:
         return
@@ -61,8 +63,9 @@ def check_charging(phasors_pu: Complexes, line: Line, notes: Notes) -> None:
             parameter_bases(line)[2]: "per unit",
             parameter_bases(line)[2] / 100: "Mvar or per cent",
         }
-        unit = next(
-            (name for size, name in units.items() if abs(math.log(ratio / size)) < 0.3), "another unit"
+        unit = (
+            " or ".join(name for size, name in units.items() if abs(math.log(ratio / size)) < 0.3)
+            or "another unit"
         )
         cause = f"It looks as if it is in {unit}: --b-us takes µS"
     else:
@@ -75,7 +78,7 @@ def check_charging(phasors_pu: Complexes, line: Line, notes: Notes) -> None:
 
 
 def _charging(shunt: Complexes, through: Complexes) -> tuple[float, float]:
-    """B and its doubt. Unequal CTs leak a share of the through current into the shunt's, which a varied load shows."""
+    """B and its doubt. Unequal CTs leak through current into the shunt's, which a varied load shows."""
     centred = shunt - complex(middle(shunt.real), middle(shunt.imag))
     kept = np.abs(centred) <= 5 * middle(np.abs(centred))
     shunt, through = shunt[kept], through[kept]

@@ -59,8 +59,9 @@ def current_signs(phasors_pu: Complexes, line: Line, notes: Notes) -> Complexes:
     if not fitting:
         if given.balance > 3 and middle(np.abs(phasors_pu[2:]).max(axis=0)) > 0.1:
             message = (
-                "The currents at the two ends do not balance, by far more than a bias explains. Check that both "
-                "terminals are on one line, with nothing tapped between them, and check each channel's unit."
+                "The currents at the two ends do not balance, by far more than a bias explains. Check that "
+                "both terminals are on one line, with nothing tapped between them, and check each "
+                "channel's unit."
             )
             notes.add("not_one_line", message, "mismatch")
         return unchanged
@@ -105,7 +106,7 @@ def _turns() -> list[_Cause]:
 
 
 def _ratios(phasors_pu: Complexes, line: Line) -> list[_Cause]:
-    """Each channel against what the other end says that it should read, and both currents against the drop."""
+    """Each channel against what the other end expects of it, and both currents against the drop."""
     r, x, b = parameters_pu(line)
     z, half_y = complex(r, x), 0.5j * b
     vs, vr, i_s, i_r = phasors_pu
@@ -117,7 +118,7 @@ def _ratios(phasors_pu: Complexes, line: Line) -> list[_Cause]:
     for channels, subject, read, due in claims:
         ratio = middle(np.abs(read) / (np.abs(due) + 1e-12))
         size = max(ratio, 1 / (ratio + 1e-12))
-        # Both currents too high look the same as a reference X that is too high, so that takes a larger factor.
+        # Both currents too high look like a reference X that is too high, so that takes a larger factor.
         gap = middle(np.abs(read - due))
         if len(channels) == 2:
             gross = size > 5 and gap * abs(z) > _LARGEST_VOLTAGE_BIASES_PU

@@ -122,7 +122,7 @@ def _from_records(records: Any, missing: float) -> tuple[Floats, Floats, Any, An
 
 
 class _SampleClock:
-    """Times from the stamps where they agree with the stated rate, since only they show gaps; else from the rate."""
+    """Times from the stamps, which show gaps, if they agree with the stated rate; else from the rate."""
 
     def __init__(self, path: Path, cfg: Cfg) -> None:
         rates = {rate for rate, _ in cfg.sample_rates}

@@ -26,8 +26,8 @@ def channel_columns(path: Path, cfg: Any) -> list[Column]:
         column.notes[0] or signal_of(column.name).part for column in columns if _may_be_phasor(column)
     ):
         raise InputError(
-            f"{path}: holds no phasors: no channel's phase field is a letter followed by m and a, or r and i. "
-            "A record of waveforms cannot be calibrated."
+            f"{path}: holds no phasors: no channel's phase field is a letter followed by m and a, or r and "
+            "i. A record of waveforms cannot be calibrated."
         )
     return columns
 

@@ -10,7 +10,7 @@ import polars as pl
 from pmucal_gpu.errors import InputError
 from pmucal_gpu.readers.cells import SPACES, sniff_delimiter, split_rows, uses_decimal_comma
 from pmucal_gpu.readers.decoding import HEAD_BYTES, text_blocks
-from pmucal_gpu.readers.formats.header import HEAD_ROWS, find_header
+from pmucal_gpu.readers.formats.header import HEAD_ROWS, Header, find_header
 from pmucal_gpu.readers.formats.table import MOST_COLUMNS, SAMPLE_ROWS, Block, Table
 
 BLOCK_BYTES = 16 << 20
@@ -23,13 +23,9 @@ class DelimitedTable(Table):
 
     def __init__(self, path: Path, encoding: str | None) -> None:
         self._encoding = encoding
-        head = _head(path, encoding)
-        self._delimiter = sniff_delimiter(head)
-        if max(line.count(self._delimiter) for line in head.split("\n")) > 2 * MOST_COLUMNS:
-            raise InputError(f"{path}: has more than {MOST_COLUMNS:,} columns, which is the limit.")
-        self._header = find_header(path, split_rows(path, head, self._delimiter, HEAD_ROWS))
+        self._delimiter, self._header = _start_of(path, _head(path, encoding))
         super().__init__(path, self._header.columns)
-        cells = [cell for row in self._header.data[:8] for cell in row.cells[:100]]
+        cells = [cell for row in self._header.data[:4] for cell in row.cells[:100]]
         comma = uses_decimal_comma(cells, self._delimiter)
         # Phasors are never all whole numbers, so a comma with no point in sight marks decimals.
         self.decimal_comma = any(re.fullmatch(r"-?\d+,\d+", c) for c in cells) if comma is None else comma
@@ -110,10 +106,27 @@ class LineParser:
         return attempt(set(), None)
 
 
-def _head(path: Path, encoding: str | None) -> str:
+def _start_of(path: Path, lines: list[str]) -> tuple[str, Header]:
+    """Most files show their header and enough data in a few lines, which is quicker than looking at all."""
+    with suppress(InputError):
+        delimiter, header = _header_in(path, lines[:_FEWEST_HEAD_LINES])
+        if len(header.data) >= 0.7 * _FEWEST_HEAD_LINES and header.has_time:
+            return delimiter, header
+    return _header_in(path, lines)
+
+
+def _header_in(path: Path, lines: list[str]) -> tuple[str, Header]:
+    text = "\n".join(lines)
+    delimiter = sniff_delimiter(text)
+    if max(line.count(delimiter) for line in lines) > 2 * MOST_COLUMNS:
+        raise InputError(f"{path}: has more than {MOST_COLUMNS:,} columns, which is the limit.")
+    return delimiter, find_header(path, split_rows(path, text, delimiter))
+
+
+def _head(path: Path, encoding: str | None) -> list[str]:
     head = b""
     for text, _ in text_blocks(path, encoding, HEAD_BYTES):
         head += text
         if head.count(b"\n") >= _FEWEST_HEAD_LINES:
             break
-    return b"\n".join(head.split(b"\n", HEAD_ROWS)[:HEAD_ROWS]).decode(errors="replace")
+    return [line.decode(errors="replace") for line in head.split(b"\n", HEAD_ROWS)[:HEAD_ROWS]]

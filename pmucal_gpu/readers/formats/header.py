@@ -22,6 +22,10 @@ class Header:
     # The rows after the header, of those that were looked at.
     data: Sequence[Row]
 
+    @property
+    def has_time(self) -> bool:
+        return any(time_role(column.name) for column in self.columns)
+
     def sample(self, column: int, rows: int) -> list[str]:
         return [_cell(row, column) for row in self.data[:rows]]
 
@@ -58,7 +62,7 @@ def _columns(rows: Sequence[Row], top: int) -> tuple[Column, ...]:
     width = max(len(row.cells) for row in (rows[at], *below))
     # A merged cell leaves its text in the first of its columns.
     above = [_cell(rows[at - 1], i) if at and any(rows[at - 1].cells[1:]) else "" for i in range(width)]
-    groups = list(accumulate(above, lambda left, cell: cell or left))
+    groups: list[str] = list(accumulate(above, lambda left, cell: cell or left))
     return tuple(
         Column(
             _cell(rows[at], i).lstrip("#% ") or f"column {i + 1}",

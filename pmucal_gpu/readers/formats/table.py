@@ -57,7 +57,7 @@ class Table(ABC):
 
     @abstractmethod
     def blocks(self, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Block]:
-        """The cells of these columns. `numbers` may still come as text, where some of them are not numbers."""
+        """The cells of these columns. `numbers` come as text where some of their cells are no numbers."""
 
     def place(self, row: int, column: int) -> str:
         return f"{self.row_word} {row}, column {self.columns[column].name!r}"

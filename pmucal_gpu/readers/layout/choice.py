@@ -127,7 +127,8 @@ def _no_choice(layout: Layout, found: Sequence[Terminal], flags: str) -> InputEr
     if len(found) == 1:
         gaps = _plain_gaps([column.name for column in layout.columns])
         return InputError(
-            f"{layout.table.path}: holds only one end of a line{gaps}. Give the receiving end's file after it."
+            f"{layout.table.path}: holds only one end of a line{gaps}. Give the receiving end's file after "
+            "it."
         )
     return InputError(
         f"{layout.table.path}: holds {len(found)} terminals ({_listed(found)}). Choose with {flags}; "

@@ -1,4 +1,4 @@
-"""A table's layout: wide, with terminals side by side; stacked, with one a row; or long, with one value a row."""
+"""A table's layout: wide, with one frame a row; stacked, with one terminal; or long, with one value."""
 
 import math
 import re

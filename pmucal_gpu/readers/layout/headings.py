@@ -68,7 +68,7 @@ def _readings(columns: Sequence[Column]) -> Iterator[list[str]]:
 
 
 def _stem(name: str, note: str) -> str:
-    """A name without what its note says again. A whole description stands by itself, in a reading of its own."""
+    """A name without what its note says again. A whole description stands by itself."""
     named, noted = signal_of(name), signal_of(note)
     if noted.quantity and noted.stem:
         return ""

@@ -41,7 +41,7 @@ class EndMap:
                     entries.setdefault(_key(key), value)
             elif plain := re.fullmatch(r"([vi])([sr])(_.+)", _key(key)):
                 ends[end_name(plain[2])][plain[1] + plain[3]] = value
-            elif (_key(key), value) != ("format", MAP_FORMAT):
+            elif (_key(key), str(value).removesuffix(".0")) != ("format", str(MAP_FORMAT)):
                 raise InputError(
                     f"{path}: {key!r} is not understood. A map of format {MAP_FORMAT} holds time, status, "
                     "[sending] and [receiving]; `pmucal inspect` prints one to start from."

@@ -11,11 +11,11 @@ ENDS = ("sending", "receiving")
 _END_NAMES = dict.fromkeys(("s", "send", "sending", "sending end", "from"), ENDS[0]) | dict.fromkeys(
     ("r", "rec", "recv", "receive", "receiving", "receiving end", "to"), ENDS[1]
 )
+SINGLE_PHASES = (("a",), ("b",), ("c",))
 # In order of preference. A PMU's own positive sequence comes before one computed from its phases.
-_FORMS = (("p",), ("a", "b", "c"), ("ab", "bc", "ca"), ("",), ("a",), ("b",), ("c",))
+_FORMS = (("p",), ("a", "b", "c"), ("ab", "bc", "ca"), ("",), *SINGLE_PHASES)
 _PART_WORDS = {"mag": "magnitude", "ang": "angle", "re": "real part", "im": "imaginary part"}
 _PARTNERS = {"mag": "ang", "ang": "mag", "re": "im", "im": "re"}
-QUANTITY_WORDS = {"v": "voltage", "i": "current"}
 
 
 @dataclass(frozen=True)
@@ -69,13 +69,14 @@ def assemble(
     phasors: dict[str, dict[str, Phasor]] = {"v": {}, "i": {}}
     problems: dict[str, str] = {}
     for (stem, quantity), parts in groups.items():
-        if form := _best_form(parts, has_data):
+        form = _best_form(parts, has_data)
+        lone = [(part, c) for (phase, part), c in parts.items() if (phase, _PARTNERS[part]) not in parts]
+        # One phase does not stand in for three of which a column has been lost.
+        if form and not (lone and form[0] in SINGLE_PHASES):
             phases, polar, columns = form
             units, names = zip(*((signals[c].unit, headings[c]) for c in columns), strict=True)
             phasors[quantity][stem] = Phasor(stem, phases, polar, columns, units, names)
-        elif lone := [
-            (part, c) for (phase, part), c in parts.items() if (phase, _PARTNERS[part]) not in parts
-        ]:
+        elif lone:
             part, column = lone[0]
             twice = stem.endswith(" #2")
             cause = (

@@ -16,6 +16,8 @@ from pmucal_gpu.readers.timing.dates import DAY_NS, HOUR_NS, ORDER_WORDS, Calend
 from pmucal_gpu.readers.timing.zones import Zone
 
 _WRITTEN_OUT = re.compile(r"\d:\d|\d[-/. ]\w+[-/. ]\d+[ T_]|^(19|20)\d{6}[T_ -]?\d{6}([.,]\d+)?Z?$")
+# In one block of rows. A column with more is no column of times.
+_MOST_HOURS = 100_000
 _NO_HOUR = r"(^| )(\d\d?:\d\d[.,]\d+)$"
 # Rarer spellings, brought to hours:minutes:seconds.
 _RESPELLINGS = (
@@ -36,6 +38,7 @@ class Clock:
         # A time of day starts again at midnight, and minutes alone every hour.
         self._cycle_ns = DAY_NS
         self._last_ns: int | None = None
+        self._count: Count | None = None
 
     def open(self, table: Table, columns: Sequence[int]) -> list[int]:
         """Start on a file. Gives those of its time columns that a double can hold."""
@@ -67,8 +70,9 @@ class Clock:
     def finish(self, order_is_known: bool) -> None:
         if self.calendar.guessed and self.calendar.example and self.calendar.order and not order_is_known:
             message = (
-                f"Dates such as {self.calendar.example} were read {ORDER_WORDS[self.calendar.order]}, though the "
-                "file does not show which comes first. The estimate is the same either way; --date-order sets it."
+                f"Dates such as {self.calendar.example} were read {ORDER_WORDS[self.calendar.order]}, "
+                "though the file does not show which comes first. The estimate is the same either way; "
+                "--date-order sets it."
             )
             self._notes.add("date_order", message, "warning")
 
@@ -127,17 +131,16 @@ class Clock:
         return self._in_utc(time_ns, known & ~zoned), known
 
     def _parsed(self, text: pl.Series) -> tuple[Integers, Flags, Flags, Flags]:
-        """What stands before the minutes and after the seconds changes once an hour, so Python can read it."""
+        """All but the minutes and seconds changes once an hour, so Python has time to read that part."""
         head, minute, tail = text.str.splitn(":", 3).struct.unnest()
         seconds = tail.cast(pl.Float64, strict=False)
         if seconds.null_count() > tail.null_count():
             suffix = tail.str.strip_chars_start("0123456789.,")
-            digits = tail.str.strip_suffix(suffix).str.replace(",", ".", literal=True)  # type: ignore[arg-type]
+            digits = tail.str.strip_suffix(suffix).str.replace(",", ".", literal=True)
             seconds, head = digits.cast(pl.Float64, strict=False), head + ":" + suffix
         lengths, heads = head.fill_null("").rle().struct.unnest()
         names = heads.unique(maintain_order=True)
-        hours = [self.calendar.hour_start(*name.partition(":")[::2]) if ":" in name or name[-1:].isdigit() else None
-                 for name in names.head(100_000)]  # fmt: skip
+        hours = [self.calendar.hour_start(*name.partition(":")[::2]) for name in names.head(_MOST_HOURS)]
         table = np.array([(*hour, 1) if hour else (0, 0, 0, 0) for hour in [*hours, None]], np.int64)
         codes = heads.replace_strict(
             names.head(len(hours)), range(len(hours)), default=-1, return_dtype=pl.Int64

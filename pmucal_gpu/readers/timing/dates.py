@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from contextlib import suppress
-from datetime import date
+from datetime import date, timedelta
 
 from pmucal_gpu.source import DateOrder
 
@@ -110,6 +110,9 @@ class Calendar:
 
     def _date(self, text: str, twelve_hour: bool) -> date | None:
         digits = re.findall(r"[0-9]+", text)
+        if re.fullmatch(r"[3-6][0-9]{4}([.,]0+)?", text):
+            # A spreadsheet's day number.
+            return date(1899, 12, 30) + timedelta(days=int(digits[0]))
         if len(digits) == 1 and len(digits[0]) == 8:
             digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
         # .NET writes a missing time as the year 0001.

@@ -50,8 +50,8 @@ class Sorter:
         if steps.min() <= 0:
             self.strictly_rising = False
             ties = np.flatnonzero(steps[1:] == 0)
-            self.shared_stamps += np.count_nonzero(_fingerprints(rows[ties]) != _fingerprints(rows[ties + 1]))
-            if back := np.count_nonzero(steps < 0):
+            self.shared_stamps += int((_fingerprints(rows[ties]) != _fingerprints(rows[ties + 1])).sum())
+            if back := int((steps < 0).sum()):
                 self.steps_back += back
                 rows = rows[np.argsort(rows.time_ns, kind="stable")]
         self._spreads.append(rows.time_ns[np.arange(64) * (len(rows) - 1) // 63])

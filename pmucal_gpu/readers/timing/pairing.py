@@ -13,7 +13,7 @@ _WIDEST_JITTER_NS = 20 * _MS
 
 
 def period_ns(time_ns: Integers) -> float:
-    """The usual step between frames. The mean of the ordinary steps sees through rounded and jittered stamps."""
+    """The usual step between frames. A mean of the ordinary steps sees through rounding and jitter."""
     steps = np.diff(time_ns)
     if not len(steps):
         return 0.0
@@ -77,7 +77,8 @@ def _tolerance_ns(sending: Spool, receiving: Spool, notes: Notes) -> float:
 def _note_skew(differences: Integers, notes: Notes) -> None:
     if abs(skew := float(np.median(differences)) / _MS) > 1.5:
         message = (
-            f"The receiving end's stamps lie {abs(skew):.1f} ms {'after' if skew > 0 else 'before'} the sending "
-            "end's, and were paired as the same moments. If they are not, the difference passes for a clock error."
+            f"The receiving end's stamps lie {abs(skew):.1f} ms {'after' if skew > 0 else 'before'} the "
+            "sending end's, and were paired as the same moments. If they are not, the difference passes "
+            "for a clock error."
         )
         notes.add("stamp_skew", message, "warning")

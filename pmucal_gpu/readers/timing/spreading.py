@@ -16,7 +16,7 @@ _USUAL_RATE_HZ = 30
 
 @dataclass(frozen=True)
 class Spreader:
-    """A PMU reports at whole multiples of its period after each second, so a stamp's frames can be counted off."""
+    """A PMU reports in whole periods after each second, so a stamp's frames can be counted off."""
 
     grain_ns: int
     rate_hz: float
@@ -55,7 +55,7 @@ class Spreader:
         return replace(rows, time_ns=time_ns, crowd=crowd)
 
     def _slots(self, stamps: Integers) -> tuple[Integers, Integers, Integers]:
-        """Each stamp's second, its first frame's number after that second, and how many frames it should have."""
+        """Each stamp's second, the number of its first frame within it, and how many it should have."""
         second = stamps // _SECOND_NS * _SECOND_NS
         first, stop = (
             np.ceil((stamps - second - self.lead_ns + edge) / _SECOND_NS * self.rate_hz - 1e-3).astype(

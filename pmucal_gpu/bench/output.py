@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from pmucal_gpu.bench.sweep import BASELINE, Bench, Row
+from pmucal_gpu.report.terminal import print_trimmed
 from pmucal_gpu.text import printable
 
 _BASELINE_NAMES = {"written-out": "E′ written out", "dbscan": "DBSCAN a column"}
@@ -42,8 +43,8 @@ def print_bench(bench: Bench) -> None:
     console.print("Machine: " + "; ".join(f"{name} {value}" for name, value in bench.machine.items()) + ".")
     for name, reason in bench.unavailable.items():
         console.print(f"Not measured: {name}, because {printable(reason)}.")
-    console.print(_speeds(bench))
-    console.print(_answers(bench))
+    print_trimmed(console, _speeds(bench))
+    print_trimmed(console, _answers(bench))
 
 
 def _speeds(bench: Bench) -> Table:

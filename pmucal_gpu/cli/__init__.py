@@ -1,13 +1,15 @@
 """The `pmucal` command. Commands import the engine inside their bodies, so that `--help` answers at once."""
 
+import io
 import sys
-from importlib import import_module
-from importlib.util import find_spec
+from typing import Annotated
 
 import typer
 
+from pmucal_gpu.cli import apply, bench, calibrate, doctor, fleet, inspect, report, simulate
 from pmucal_gpu.errors import InputError, PmucalError
 from pmucal_gpu.text import printable
+from pmucal_gpu.version import VERSION
 
 app = typer.Typer(
     help="Calibrate PMUs, and correct a line's R, X and B, from phasors at both ends of the line.",
@@ -16,19 +18,40 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _name in ("calibrate", "fleet", "apply", "inspect", "report", "simulate", "bench", "doctor"):
-    if find_spec(f"{__name__}.{_name}"):
-        app.command(_name)(getattr(import_module(f"{__name__}.{_name}"), _name))
+for _command in (
+    calibrate.calibrate,
+    fleet.fleet,
+    apply.apply,
+    inspect.inspect,
+    report.report,
+    simulate.simulate,
+    bench.bench,
+    doctor.doctor,
+):
+    app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pmucal {VERSION}")
+        raise typer.Exit
 
 
 @app.callback()
-def _root() -> None:
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version)
+    ] = False,
+) -> None:
     pass
 
 
 def main() -> None:
+    # Cron and Windows pipes may have no Ω or µ, which must not cost the user the answer.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="pmucal")
-    except PmucalError as error:
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
+    except (PmucalError, OSError, MemoryError) as error:
+        print(f"Error: {printable(str(error)) or 'out of memory'}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

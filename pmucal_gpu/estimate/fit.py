@@ -63,9 +63,7 @@ def linearise(problem: Problem, unknowns: Floats, noise: Noise | None = None) ->
     parts = np.vstack([features.real, features.imag, exact.real_parts(residuals)])
     mean = parts.mean(axis=1)
     shrinking = noise.trust * np.repeat([noise.reliability, 1], [len(parts) - 4, 4])
-    triangle = np.vstack(
-        [mean * np.sqrt(points.shape[1]), _triangle(parts.T - mean) * shrinking]
-    )
+    triangle = np.vstack([mean * np.sqrt(points.shape[1]), _triangle(parts.T - mean) * shrinking])
     derivatives = exact.residual_derivatives(unknowns, problem.model)[..., : len(features)]
     by_parts = exact.real_parts(np.concatenate([derivatives, 1j * derivatives], axis=-1))
     columns = np.concatenate([by_parts @ triangle[:, :-4].T, triangle[None, :, -4:].transpose(0, 2, 1)])

@@ -23,7 +23,17 @@ def print_result(result: Result) -> None:
     if not console.is_terminal:
         console.width = 100
     for part in _parts(result):
-        console.print(part)
+        if isinstance(part, Table):
+            console.print()
+        print_trimmed(console, part)
+
+
+def print_trimmed(console: Console, part: RenderableType) -> None:
+    """Rich pads each line with spaces, which wrap when the text is pasted into something narrower."""
+    for segments in console.render_lines(part, pad=False):
+        line = Text.assemble(*((segment.text, segment.style or "") for segment in segments))
+        line.rstrip()
+        console.print(line, soft_wrap=True)
 
 
 def _parts(result: Result) -> Iterator[RenderableType]:
@@ -52,9 +62,7 @@ def _indented(sentence: str, style: str = "") -> Padding:
 def _table(*headers: str, text_columns: Sequence[int] = (0,)) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for position, header in enumerate(headers):
-        table.add_column(
-            f"\n{header}", justify="left" if position in text_columns else "right", overflow="fold"
-        )
+        table.add_column(header, justify="left" if position in text_columns else "right", overflow="fold")
     return table
 
 

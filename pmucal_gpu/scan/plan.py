@@ -43,7 +43,8 @@ def check_scan_settings(settings: Settings) -> None:
         raise InputError(
             f"--grid allows at most {MOST_NODES_AN_AXIS:,} nodes on an axis; got {grid_text(shape)}. "
             f"To visit them all would take {duration(expected_seconds(shape, 'numba'))} on this CPU. "
-            "Use --grid auto, or --search pruned on a grid within the limit, with a smaller --alpha for finer steps."
+            "Use --grid auto, or --search pruned on a grid within the limit; a smaller --alpha gives finer "
+            "steps."
         )
     if settings.backend == "numba" and settings.search == "dense":
         raise InputError("--search dense runs on --backend numpy or cuda; Numba has only the fused kernel.")

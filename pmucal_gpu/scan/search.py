@@ -19,16 +19,19 @@ class Found(NamedTuple):
 
 
 def execute(
-    plan: Plan, equations: Equations | None = None, progress: Progress = no_progress, *, guess: bool = True
+    plan: Plan,
+    equations: Equations | None = None,
+    progress: Progress = no_progress,
+    *,
+    start: Score | None = None,
 ) -> Found:
     """A dense plan needs `equations`. Imports and compilation are over before the clock starts.
 
-    A good first guess lets the kernels skip most sorts. A test turns it off, lest it do their work for them.
+    A good first guess lets the kernels skip most sorts. A test names `start`, lest it do their work.
     """
     cube = plan.cube
     kernel = backends.make_kernel(plan.backend, cube, equations if plan.search == "dense" else None)
     search = search_pruned if plan.search == "pruned" else search_exhaustive
     began = time.perf_counter()
-    start = min(cube.score(0), guesses(cube).best()) if guess else cube.score(0)
-    best = search(cube, kernel, start, progress)
+    best = search(cube, kernel, min(cube.score(0), start or guesses(cube).best()), progress)
     return Found(best, time.perf_counter() - began)

@@ -28,12 +28,15 @@ class Check:
 
 def self_test(backend: BackendName) -> Iterator[Check]:
     for name, cube, equations in _cases():
-        expected = cube.scores(places_in(cube.shape)).best()
+        scores = cube.scores(places_in(cube.shape))
+        expected = scores.best()
+        # From node 0 nearly every node passes a kernel's filters; from the runner-up only the best may.
+        starts = cube.score(0), scores.take(scores.nodes != expected.node).best() if cube.nodes > 1 else None
         for search in searches_of(backend):
+            plan = Plan(cube, backend, search)
             try:
-                failure = _difference(
-                    execute(Plan(cube, backend, search), equations, guess=False).best, expected
-                )
+                found = max(execute(plan, equations, start=start).best for start in starts)
+                failure = _difference(found, expected)
             except PmucalError as error:
                 failure = str(error)
             yield Check(backend, search, name, failure)

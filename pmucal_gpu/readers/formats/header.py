@@ -54,6 +54,10 @@ def _is_heading(row: Row, wide: float) -> bool:
     return 4 * values < _filled(row) or (_filled(row) > 4 and _names_time(row))
 
 
+def _or_left(left: str, cell: str) -> str:
+    return cell or left
+
+
 def _columns(rows: Sequence[Row], top: int) -> tuple[Column, ...]:
     fullest = max(map(_filled, rows[top:]))
     full = [at for at in range(top, len(rows)) if _filled(rows[at]) >= 0.6 * fullest]
@@ -62,7 +66,7 @@ def _columns(rows: Sequence[Row], top: int) -> tuple[Column, ...]:
     width = max(len(row.cells) for row in (rows[at], *below))
     # A merged cell leaves its text in the first of its columns.
     above = [_cell(rows[at - 1], i) if at and any(rows[at - 1].cells[1:]) else "" for i in range(width)]
-    groups: list[str] = list(accumulate(above, lambda left, cell: cell or left))
+    groups = list(accumulate(above, _or_left))
     return tuple(
         Column(
             _cell(rows[at], i).lstrip("#% ") or f"column {i + 1}",

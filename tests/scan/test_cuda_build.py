@@ -1,0 +1,61 @@
+"""What NVIDIA's own tools and the real CuPy can show without a device."""
+
+import shutil
+import subprocess
+import sys
+from importlib.metadata import distributions
+from importlib.util import find_spec
+
+import pytest
+
+from benchmarks import sass
+from pmucal_gpu.scan.backends import driver_is_present
+from tests.scan.emulation.device import NUMPY_NAMES
+from tests.support import ROOT, require
+
+
+@pytest.mark.parametrize("architecture", sass.ARCHITECTURES)
+def test_nvrtc_compiles_without_spills_or_slow_instructions_in_the_inner_loops(architecture):
+    require(any(distributions(name="nvidia-cuda-nvdisasm")), "the extra cuda-checks")
+    built = sass.build(architecture)
+    assert set(built.spilled_bytes) == {0}
+    assert built.registers <= 64
+    assert "warning" not in built.log
+    loops = sass.inner_loops(built.cubin)
+    assert len(loops) == 7
+    for loop in loops:
+        assert not {name for name in loop if name.startswith(("D", "MUFU", "LDL", "STL", "LDG", "CALL"))}
+
+
+def test_each_file_compiles_by_itself(tmp_path):
+    if not shutil.which("nvcc"):
+        pytest.skip("nvcc is not installed; NVRTC compiles the same source in the test above")
+    sources = list((ROOT / "kernels").glob("*.cu"))
+    assert sources
+    for source in sources:
+        subprocess.run(["nvcc", "-cubin", source, "-o", tmp_path / "kernel.cubin"], check=True)
+
+
+WITH_REAL_CUPY = f"""
+import cupy
+from pmucal_gpu import InputError, Settings, calibrate
+from pmucal_gpu.model.simulator import PAPER_CASES, simulate
+
+for name in {(*NUMPY_NAMES, "asarray", "empty", "get_default_memory_pool", "RawModule")}:
+    getattr(cupy, name)
+assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+case = PAPER_CASES["ii"]
+print(calibrate(simulate(case), case.reference).scan.backend)
+try:
+    calibrate(simulate(case), case.reference, Settings(backend="cuda"))
+except InputError as error:
+    print(error)
+"""
+
+
+def test_the_real_cupy_without_a_driver_falls_back():
+    require(find_spec("cupy"), "CuPy")
+    if driver_is_present():
+        pytest.skip("this machine has an NVIDIA driver")
+    printed = subprocess.check_output([sys.executable, "-c", WITH_REAL_CUPY], text=True)
+    assert printed.startswith("numpy\n--backend cuda cannot run here: cudaError")

@@ -1,0 +1,78 @@
+"""Every backend and search returns the rule's node, to the last bit."""
+
+import json
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+from pmucal_gpu import Line, Settings, calibrate
+from pmucal_gpu.scan import numba_kernel
+from pmucal_gpu.scan.selftest import self_test
+from tests.scan.cubes import KINDS, STARTS, by_the_book, cubes, random_cube, searched
+from tests.support import outside_data
+
+ON_CPU = [
+    ("numpy", "exhaustive"),
+    ("numpy", "dense"),
+    ("numpy", "pruned"),
+    ("numba", "exhaustive"),
+    ("numba", "pruned"),
+]
+ON_GPU = [("cuda", "exhaustive"), ("cuda", "dense"), ("cuda", "pruned")]
+
+
+@settings(max_examples=200)
+@given(cubes(), STARTS)
+def test_each_search_returns_the_rules_node(cube, start):
+    expected = by_the_book(cube)
+    assert {pair: searched(cube, *pair, start) for pair in ON_CPU} == dict.fromkeys(ON_CPU, expected)
+
+
+@settings(max_examples=80)
+@given(cubes(longest=260))
+def test_pruned_equals_exhaustive_on_finer_grids(cube):
+    expected = searched(cube, "numba", "exhaustive")
+    assert searched(cube, "numpy", "pruned", "guess") == expected
+    assert searched(cube, "numba", "pruned") == expected
+
+
+@pytest.mark.parametrize("backend", ["numpy", "numba"])
+def test_the_doctors_self_test_passes(backend):
+    assert {check.failure for check in self_test(backend)} == {None}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("tolerance", [1e-3, 100.0])
+def test_pruning_a_billion_nodes_needs_little_memory(kind, tolerance):
+    cube = random_cube(1, kind, (1001, 1001, 1001), tolerance)
+    searched(random_cube(1), "numba", "pruned")
+    tracemalloc.start()
+    try:
+        best = searched(cube, "numba", "pruned", "guess")
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
+    assert best == cube.score(best.node)
+
+
+@pytest.mark.parametrize(("backend", "search"), ON_CPU + ON_GPU)
+def test_the_papers_cases_give_the_published_rule(backend, search, request):
+    if backend == "cuda":
+        request.getfixturevalue("device")
+    for name, case in json.loads(outside_data("paper/expected.json").read_text()).items():
+        chosen = Settings(method="paper", grid=101, backend=backend, search=search)
+        scan = calibrate(outside_data("paper") / name, Line(kv=case["kv"], **case["reference"]), chosen).scan
+        expected = case["paper_rule_at_grid_101"]
+        assert (scan.backend, scan.search, scan.nodes) == (backend, search, 101**3)
+        assert scan.inliers == expected["inliers"]
+        assert scan.eps == pytest.approx(expected["eps"], rel=2e-3)
+        assert scan.line_error_pct == pytest.approx(expected["line_error_pct"], abs=1e-9)
+
+
+def test_the_numba_kernel_is_vectorised():
+    kernel = numba_kernel.compile_kernel(cache=False)
+    assembly = kernel.inspect_asm(kernel.signatures[0])
+    packed = ("fmadd132ps", "fmadd213ps", "fmadd231ps", "mulps", ".4s")
+    assert np.sum([assembly.count(name) for name in packed]) >= 7 * 7

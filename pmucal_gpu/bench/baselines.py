@@ -7,8 +7,8 @@ from pmucal_gpu.model.pi import Equations
 from pmucal_gpu.scan.cube import Cube
 from pmucal_gpu.scan.rule import CHANNELS, Score
 
-# Near the quickest size for E′: much larger pieces fall out of the CPU's cache.
-_PIECE_NUMBERS = 1 << 18
+# The quickest size for E′, lest the baseline flatter us. Larger pieces cost page faults and cache misses.
+_PIECE_NUMBERS = 1 << 17
 
 
 def written_out(cube: Cube, equations: Equations, nodes: int) -> Score:
@@ -39,5 +39,4 @@ def dbscan_each_column(cube: Cube, equations: Equations, nodes: int) -> list[int
 
 def _biases(cube: Cube, equations: Equations, start: int, stop: int) -> Floats:
     parameters = equations.reference[:, None] * (1 + cube.errors(cube.places(np.arange(start, stop))))
-    columns = np.tile(parameters, (len(equations.computed), 1)) - equations.computed.reshape(-1, 1)
-    return equations.inverse @ columns
+    return equations.inverse @ (parameters - equations.computed[:, :, None]).reshape(-1, stop - start)

@@ -1,5 +1,7 @@
 """The `pmucal` command. Commands import the engine inside their bodies, so that `--help` answers at once."""
 
+import atexit
+import gc
 import io
 import sys
 from typing import Annotated
@@ -47,6 +49,9 @@ def _root(
 
 
 def main() -> None:
+    # Collecting garbage among the libraries, as they load and again at exit, costs a tenth of a short run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # Cron and Windows pipes may have no Ω or µ, which must not cost the user the answer.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")

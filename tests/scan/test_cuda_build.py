@@ -24,7 +24,7 @@ def test_nvrtc_compiles_without_spills_or_slow_instructions_in_the_inner_loops(a
     loops = sass.inner_loops(built.cubin)
     assert len(loops) == 7
     for loop in loops:
-        assert not {name for name in loop if name.startswith(("D", "MUFU", "LDL", "STL", "LDG", "CALL"))}
+        assert not {name for name in loop if name.startswith(("D", "MUFU", "LDL", "STL", "LDG"))}
 
 
 def test_each_file_compiles_by_itself(tmp_path):

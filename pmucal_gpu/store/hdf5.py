@@ -1,4 +1,4 @@
-"""A result as an HDF5 file. docs/storage.md has the layout.
+"""A result as an HDF5 file. docs/results.md has the layout.
 
 Files are built in memory, so HDF5 never meets a full disk or another program's lock. Each object in a file
 costs more than its bytes do, which counts in a fleet, so arrays that belong together form one record.

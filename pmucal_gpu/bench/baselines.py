@@ -7,13 +7,15 @@ from pmucal_gpu.model.pi import Equations
 from pmucal_gpu.scan.cube import Cube
 from pmucal_gpu.scan.rule import CHANNELS, Score
 
-# The quickest size for E′, lest the baseline flatter us. Larger pieces cost page faults and cache misses.
+# The quickest size for E′, lest the baseline flatter us.
 _PIECE_NUMBERS = 1 << 17
 
 
 def written_out(cube: Cube, equations: Equations, nodes: int) -> Score:
     """Equation 21 and the rule in plain NumPy, on the cube's first `nodes` nodes."""
     piece = max(_PIECE_NUMBERS // equations.computed.size, 16)
+    # Once it has freed a large block, glibc stops handing each piece's memory back, which triples the time.
+    np.empty(4 * _PIECE_NUMBERS)
     best = []
     for start in range(0, nodes, piece):
         biases = _biases(cube, equations, start, min(start + piece, nodes))

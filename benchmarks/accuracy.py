@@ -115,10 +115,11 @@ def compare_baselines(branches: list[Branch], noise: Noise, rounds: int, score: 
         for name, parameters in found.items():
             errors.setdefault(name, []).append(line_errors_pct(parameters * parameter_bases(line), line))
     for name, own in {"refined": score.errors, **errors}.items():
-        wins = 100 * np.mean(np.array(own) < np.array(score.errors), axis=0)
+        # A line with no B has no relative error in it.
+        wins = 100 * np.nanmean(np.where(np.isnan(own), np.nan, np.less(own, score.errors)), axis=0)
         print(
-            f"  {name:17} median {rxb(np.median(own, axis=0))}%, 95th percentile "
-            f"{rxb(np.quantile(own, 0.95, axis=0))}%, closer than refined on {rxb(wins)}% of lines"
+            f"  {name:17} median {rxb(np.nanmedian(own, axis=0))}%, 95th percentile "
+            f"{rxb(np.nanquantile(own, 0.95, axis=0))}%, closer than refined on {rxb(wins)}% of lines"
         )
 
 

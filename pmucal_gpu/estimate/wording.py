@@ -13,6 +13,8 @@ from pmucal_gpu.result import SURE, Estimate, Explanation, Status
 from pmucal_gpu.settings import Settings
 from pmucal_gpu.text import DISAGREEMENT_LABELS, LINE_UNITS, in_display_units, listed, percent_chance
 
+_CLOCK_NAMES = {"clock_s": "the sending end's clock", "clock_r": "the receiving end's clock"}
+
 
 def verdict_for(status: Status, estimate: Estimate, findings: Sequence[Finding], settings: Settings) -> str:
     if status == "model_mismatch":
@@ -46,7 +48,8 @@ def advice_for(
     if status == "ambiguous":
         advice.append(_how_to_settle(estimate, any(finding.code == "network" for finding in findings)))
     if status == "biased":
-        instruments = sorted({channel[:2].capitalize() for channel in suspects(estimate)})
+        faults = estimate.explanations[0].faults
+        instruments = list(dict.fromkeys(_CLOCK_NAMES.get(fault, fault[:2].capitalize()) for fault in faults))
         advice.append(f"Check {listed(instruments)}, or enter the corrections in the PMU or PDC.")
     return (*advice, *_database_changes(status, estimate, line), _assumption(status, settings))
 
@@ -117,4 +120,4 @@ def _assumption(status: Status, settings: Settings) -> str:
     trusted = f", and on trusting {listed(list(settings.trust))}" if settings.trust else ""
     if status == "healthy":
         return f"This rests on faults being rare{trusted}: equal ratio errors at both ends would not show."
-    return f"This rests on few channels being faulty, on a line with next to no shunt conductance{trusted}."
+    return f"This rests on few channels being faulty and the shunt conductance being near zero{trusted}."

@@ -55,6 +55,8 @@ def read_manifest(path: Path, settings: Settings, *, network: bool = False) -> l
     rows = [row for row in table.rows if row.line > header.line and not _is_remark(row, header)]
     entries = [reader.entry(row) for row in rows]
     problems += reader.problems
+    if table.doubt:
+        _LOG.warning(printable(f"Warning: {path} {table.doubt}. If names look wrong, save it as UTF-8."))
     if problems:
         raise InputError(_listing(path, problems + reader.absent))
     if reader.absent:
@@ -130,6 +132,8 @@ class _RowReader:
             self._note("has more cells than the header. Put quotes around a cell that holds a comma")
             return None
         cells = dict.fromkeys(_COLUMNS, "") | dict(zip(self._columns, row.cells, strict=False))
+        # A spreadsheet may write bus 12 as 12.0, and in only one of the two columns.
+        cells |= {name: re.sub(r"^(\d+)[.,]0$", r"\1", cells[name]) for name in _BUSES}
         self._check_names(cells)
         line, source, settings = self._reference(cells), self._source(cells), self._own_settings(cells)
         place: dict[str, Any] = {name: self._attempt(name, _yes_or_no, cells[name]) for name in _COMPLETE}

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import locale
 import re
 import zlib
@@ -74,9 +75,20 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
     return text.decode(errors="replace")
 
 
+def guessed_code_page(path: Path) -> str | None:
+    """The encoding that a file will be read in, where that is a guess."""
+    with reading(path), path.open("rb") as raw:
+        encoding = _encoding_of(path, _unpacked(raw).read(HEAD_BYTES), None)
+    return None if encoding.startswith("utf-") else encoding
+
+
+def _unpacked(raw: io.BufferedReader) -> io.BufferedIOBase:
+    return gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP_MAGIC) else raw
+
+
 def _utf8_pieces(path: Path, encoding: str | None, size: int) -> Iterator[tuple[bytes, int]]:
     with reading(path), path.open("rb") as raw:
-        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP_MAGIC) else raw
+        stream = _unpacked(raw)
         piece = stream.read(size)
         encoding = _encoding_of(path, piece[:HEAD_BYTES], encoding)
         decoder = None if encoding.startswith("utf-8") else codecs.getincrementaldecoder(encoding)("replace")

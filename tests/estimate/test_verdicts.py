@@ -180,3 +180,8 @@ def test_any_phasors_give_strict_json_or_a_refusal_and_are_never_healthy(seed, f
         return
     json.dumps(result_to_dict(result), allow_nan=False)
     assert result.status in ("model_mismatch", "insufficient_data")
+
+
+def test_a_located_clock_fault_sends_the_crew_to_the_clock():
+    result = run(bias={"vr_ang": 0.02, "ir_ang": 0.02}, settings=Settings(trust=("vs",)))
+    assert "Check the receiving end's clock, or enter the corrections in the PMU or PDC." in result.advice

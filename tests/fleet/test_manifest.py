@@ -142,3 +142,26 @@ def test_every_name_gets_a_portable_file_of_its_own(names):
         assert len(stem) < 100
         assert not set(stem) & set('/\\:*?"<>|#% ')
         assert stem.split(".")[0].lower() != "nul"
+
+
+@pytest.mark.parametrize(
+    ("name", "doubt"),
+    [
+        ("Восток".encode("cp1251"), "is not Unicode, and was read as"),
+        ("Zürich-Genève-Säckingen".encode() + b"\xeb", "not UTF-8 on line 2"),
+        ("Восток".encode(), None),
+    ],
+)
+def test_letters_that_may_be_misread_get_a_warning(name, doubt, tmp_path, caplog):
+    (tmp_path / "a.csv").touch()
+    (tmp_path / "m.csv").write_bytes(b"name,file,kv,r_ohm,x_ohm,b_us\n" + name + b",a.csv,345,3,35,450\n")
+    read_manifest(tmp_path / "m.csv", Settings())
+    assert doubt in caplog.text if doubt else not caplog.text
+
+
+def test_a_bus_number_keeps_its_meaning_with_a_decimal_point(tmp_path):
+    (tmp_path / "m.csv").write_text(
+        "name,file,kv,r_ohm,x_ohm,b_us,from_bus,to_bus\na,a.csv,345,3,35,450,1.0,2.10\n"
+    )
+    (entry,) = read_manifest(tmp_path / "m.csv", Settings(), network=True)
+    assert (entry.from_bus, entry.to_bus) == ("1", "2.10")

@@ -35,7 +35,10 @@ def test_the_json_has_the_promised_fields():
     assert (result["format"], result["status"]) == (1, "biased")
     assert result["frames"] == {"read": 300, "used": 300, "dropped": {}}
     assert {"backend", "search", "nodes", "seconds", "inliers", "eps", "regions"} <= result["scan"].keys()
-    assert (list(result["scan"]["line_error_pct"]), tuple(result["scan"]["bias"])) == (list("rxb"), CHANNELS[:7])
+    assert (list(result["scan"]["line_error_pct"]), tuple(result["scan"]["bias"])) == (
+        list("rxb"),
+        CHANNELS[:7],
+    )
     estimate = result["estimate"]
     assert (estimate["bias_model"], estimate["explanations"][0]["channels"]) == ("ratio", ["ir_ang"])
     assert estimate["line"]["x_ohm"]["low"] < 42.04 < estimate["line"]["x_ohm"]["high"]

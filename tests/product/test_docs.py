@@ -40,7 +40,9 @@ def test_the_examples_run(page, tmp_path):
             assert run.returncode == 0, run.stderr
     if page.name == "README.md":
         (shown,) = blocks(page, "text")
-        assert shown.splitlines()[0] == f"BIASED: {calibrate(ROOT / 'examples/line.csv', EXAMPLE_LINE).verdict}"
+        assert (
+            shown.splitlines()[0] == f"BIASED: {calibrate(ROOT / 'examples/line.csv', EXAMPLE_LINE).verdict}"
+        )
 
 
 def test_the_example_map_reads_the_example(tmp_path):

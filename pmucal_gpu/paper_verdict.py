@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pmucal_gpu.findings import Finding
 from pmucal_gpu.model.channels import channel_label
 from pmucal_gpu.result import Scan, Status
-from pmucal_gpu.text import listed, signed_bias
+from pmucal_gpu.text import listed, signed_offset
 
 _CAUTION = (
     "This is the paper's rule, which gives no intervals and can prefer a wrong node. "
@@ -34,7 +34,7 @@ def judge_scan(scan: Scan, findings: Sequence[Finding]) -> tuple[Status, str, tu
     outliers = scan.regions[0].outliers
     if not outliers:
         return "healthy", "All seven biases lie within the tolerance at the best node.", (_CAUTION,)
-    needs = listed([f"{channel_label(name)} by {signed_bias(name, scan.bias[name])}" for name in outliers])
+    needs = listed([f"{channel_label(name)} by {signed_offset(name, scan.bias[name])}" for name in outliers])
     if "rival_regions" in codes:
         return "ambiguous", f"The best node corrects {needs}, but other regions fit as well.", (_CAUTION,)
     return "biased", f"The best node corrects {needs}.", (_CAUTION,)

@@ -32,6 +32,11 @@ def signed_bias(channel: str, value: float, decimals: int = 3) -> str:
     return f"{number:+z.{decimals}f}{unit}"
 
 
+def signed_offset(channel: str, value: float) -> str:
+    """A bias of the offset model, whose magnitudes are per unit and not a share of the reading."""
+    return signed_bias(channel, value) if is_angle(channel) else f"{value:+z.5f} pu"
+
+
 def percent_chance(probability: float) -> str:
     """Never rounded to certainty."""
     return ">99%" if probability > 0.99 else "<1%" if probability < 0.01 else f"{probability:.0%}"

@@ -8,10 +8,18 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS, channel_label, is_angle
+from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS, channel_label
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.result import SUSPECT, Estimate, Interval, Result, Scan
-from pmucal_gpu.text import DISAGREEMENT_LABELS, LINE_UNITS, moment, percent_chance, printable, signed_bias
+from pmucal_gpu.text import (
+    DISAGREEMENT_LABELS,
+    LINE_UNITS,
+    moment,
+    percent_chance,
+    printable,
+    signed_bias,
+    signed_offset,
+)
 
 _COLOURS = {"healthy": "green", "biased": "red", "ambiguous": "yellow", "model_mismatch": "magenta"}
 _MOST_ROWS = 5
@@ -66,14 +74,9 @@ def _table(*headers: str, text_columns: Sequence[int] = (0,)) -> Table:
     return table
 
 
-def _bias_text(channel: str, value: float, per_unit: bool) -> str:
-    return f"{value:+z.5f} pu" if per_unit and not is_angle(channel) else signed_bias(channel, value)
-
-
 def _bias_cells(channel: str, interval: Interval, per_unit: bool = False) -> tuple[str, str]:
-    value, low, high = (
-        _bias_text(channel, v, per_unit) for v in (interval.value, interval.low, interval.high)
-    )
+    text = signed_offset if per_unit else signed_bias
+    value, low, high = (text(channel, v) for v in (interval.value, interval.low, interval.high))
     return value, f"{low} to {high}"
 
 
@@ -133,9 +136,9 @@ def _explanation_tables(estimate: Estimate) -> Iterator[Table]:
 def _scan_tables(scan: Scan, reference: Line) -> Iterator[Table]:
     biases = _table("Channel", "Correction", "", *(f"If {axis.upper()} +10%" for axis in AXES))
     for channel in SCAN_CHANNELS:
-        shifts = (_bias_text(channel, scan.sensitivity[axis][channel], True) for axis in AXES)
+        shifts = (signed_offset(channel, scan.sensitivity[axis][channel]) for axis in AXES)
         mark = "outlier" if channel in scan.regions[0].outliers else ""
-        biases.add_row(channel_label(channel), _bias_text(channel, scan.bias[channel], True), mark, *shifts)
+        biases.add_row(channel_label(channel), signed_offset(channel, scan.bias[channel]), mark, *shifts)
     yield biases
 
     line = _table("Line", "Reference", "Best node", "Change")

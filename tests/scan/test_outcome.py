@@ -25,6 +25,7 @@ def scanned(case="ii", scenario=None, **choices):
 def test_case_ii_is_solved_on_the_automatic_grid():
     result = scanned()
     assert (result.status, result.scan.regions[0].outliers, codes(result)) == ("biased", ("is_mag",), set())
+    assert result.verdict == "The best node corrects Is magnitude by +0.01000 pu."
     assert result.scan.line_error_pct == pytest.approx({"r": -2, "x": 0, "b": 0}, abs=0.05)
     for axis, nodes in zip("rxb", result.scan.grid, strict=True):
         for_ten_percent = max(map(abs, result.scan.sensitivity[axis].values()))

@@ -126,9 +126,8 @@ def _ratios(phasors_pu: Complexes, line: Line) -> list[_Cause]:
             gross = size > 1.6 or (size > _SMALLEST_RATIO and gap > _LARGEST_OFFSET_PU)
         if ratio > 0 and gross:
             known = (words for value, words in _RATIOS.items() if abs(size / value - 1) < 0.04)
-            factor = next(
-                known, f"{size:.3g}, as from a wrong {'CT tap' if channels[0] >= 2 else 'VT ratio'}"
-            )
+            setting = "CT tap" if channels[0] >= 2 else "VT ratio"
+            factor = next(known, f"{size:.3g}, as from a wrong {setting} or ends that are not one plain line")
             factors = np.ones(4, complex)
             factors[channels] = 1 / ratio
             causes.append(

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pmucal_gpu.network.elimination import Factor, SparseGaussian
 
 
-@given(st.integers(0, 2**32 - 1), st.integers(1, 40), st.integers(1, 12))
+@given(st.integers(0, 2**32 - 1), st.integers(1, 400), st.integers(1, 120))
 def test_marginals_equal_those_of_a_dense_inverse(seed, count, buses):
     rng = np.random.default_rng(seed)
     scopes = [rng.permutation(count)[: rng.integers(1, 5)] for _ in range(count // 2)]

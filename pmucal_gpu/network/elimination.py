@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
 from pmucal_gpu.model.arrays import Floats, Integers
 from pmucal_gpu.network.fronts import plan_fronts
@@ -73,8 +72,7 @@ class SparseGaussian:
                 form[at[:, None], at] += updates.pop(child)
             own, count = front.variables[: front.own], front.own
             form[:count, -1] -= shift[own]
-            root = np.linalg.cholesky(form[:count, :count] + np.diag(precision[own]))
-            inverse_root = dtrtri(root, lower=True)[0]
+            inverse_root = np.linalg.inv(np.linalg.cholesky(form[:count, :count] + np.diag(precision[own])))
             coupling = inverse_root @ form[:count, count:]
             updates[position] = form[count:, count:] - coupling.T @ coupling
             conditionals.append((inverse_root.T @ inverse_root, -inverse_root.T @ coupling))

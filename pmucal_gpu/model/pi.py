@@ -24,9 +24,8 @@ DENSE_FRAME_LIMIT = 100_000
 @dataclass(frozen=True, eq=False)
 class PaperMap:
     bias_map: BiasMap
+    # Those in which equations 7 and 8 do not divide by zero.
     frames: int
-    # Frames left out because equation 7 or 8 divides by zero there.
-    degenerate: int
     # Standard deviation of the current through the line, as a share of its root mean square.
     load_spread: float
 
@@ -90,7 +89,7 @@ def paper_map(store: FrameStore, line: Line, progress: Progress = no_progress) -
     frames, total, squares = current_moments
     _require_frames(int(frames), len(store))
     spread = np.sqrt(max(1 - total**2 / (frames * squares), 0.0))
-    return PaperMap(_solve(factors, reference), int(frames), len(store) - int(frames), float(spread))
+    return PaperMap(_solve(factors, reference), int(frames), float(spread))
 
 
 def paper_equations(store: FrameStore, line: Line) -> Equations:

@@ -39,10 +39,6 @@ class Cube:
         return 2 * self.alpha / np.maximum(self.last, 1) * (self.last > 0)
 
     @cached_property
-    def strides(self) -> Integers:
-        return np.array([self.shape[1] * self.shape[2], self.shape[2], 1])
-
-    @cached_property
     def slope(self) -> Floats:
         """How far one step on each axis moves each bias."""
         return self.bias_map.slope * self.step

@@ -44,11 +44,6 @@ def field_types(kind: type) -> dict[str, Any]:
     return {field.name: hints[field.name] for field in fields(kind)}
 
 
-def alternatives(hint: Any) -> tuple[Any, ...]:
-    """The members of a union, or the one type that is not a union."""
-    return get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
-
-
 @cache
 def _plain_fields(kind: type) -> tuple[str, ...]:
     return tuple(field.name for field in fields(kind) if field.compare)

@@ -76,7 +76,7 @@ def test_frames_without_current_are_counted_or_refused():
     frames = simulate(scenario).store
     phasors = frames.phasors.copy()
     phasors[2:, :5] = 0
-    assert paper_map(Frames(frames.time_ns, phasors), scenario.reference).degenerate == 5
+    assert paper_map(Frames(frames.time_ns, phasors), scenario.reference).frames == 195
     phasors[2:, :-2] = 0
     with pytest.raises(InputError, match="only 2 of 200 frames"):
         paper_map(Frames(frames.time_ns, phasors), scenario.reference)

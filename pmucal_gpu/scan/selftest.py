@@ -35,8 +35,8 @@ def self_test(backend: BackendName) -> Iterator[Check]:
         for search in searches_of(backend):
             plan = Plan(cube, backend, search)
             try:
-                found = max(execute(plan, equations, start=start).best for start in starts)
-                failure = _difference(found, expected)
+                found = [execute(plan, equations, start=start).best for start in starts]
+                failure = next(filter(None, (_difference(best, expected) for best in found)), None)
             except PmucalError as error:
                 failure = str(error)
             yield Check(backend, search, name, failure)

@@ -118,7 +118,13 @@ def test_gross_faults_are_named_and_are_no_bias(factors, words):
 
 @pytest.mark.parametrize(
     ("factor", "words"),
-    [(0.5, "the total"), (1e-3, "in mS"), (1e-6, "in S:"), (1e3, "in nS"), (345**2 / 1e8, "per unit")],
+    [
+        (0.5, "the total"),
+        (1e-3, "in mS"),
+        (1e-6, "in S:"),
+        (1e3, "in nS"),
+        (345**2 / 1e8, "in mS or per unit"),
+    ],
 )
 def test_a_reference_b_that_is_half_or_in_another_unit(factor, words):
     checked = check_conventions(recorded(BIASED), replace(LINE, b_us=LINE.b_us * factor))

@@ -5,7 +5,6 @@ python -m benchmarks.accuracy [ROUNDS] [MANIFEST]
 MANIFEST lists noise-free recordings with their exact R, X and B, on which intervals are checked as well.
 """
 
-import csv
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -18,7 +17,8 @@ from benchmarks.baselines import direct_formula, trusting_sending_end
 from benchmarks.power_flows import Branch, Planted, plant, solved_branches
 from benchmarks.scoring import Score, line_errors_pct, rxb
 from benchmarks.timing import check
-from pmucal_gpu import Line, Recording, Settings, Source, calibrate
+from pmucal_gpu import Recording, Settings, calibrate
+from pmucal_gpu.fleet.manifest import read_manifest
 from pmucal_gpu.model.arrays import Complexes
 from pmucal_gpu.model.line import parameter_bases, parameters_pu
 from pmucal_gpu.model.simulator import record
@@ -125,13 +125,11 @@ def compare_baselines(branches: list[Branch], noise: Noise, rounds: int, score: 
 
 def listed_branches(manifest: Path) -> list[Branch]:
     branches = []
-    for row in csv.DictReader(manifest.read_text().splitlines()):
-        line = Line(**{name: float(row[name]) for name in ("kv", "r_ohm", "x_ohm", "b_us")})
-        store = read_recording(Source(file=str(manifest.parent / row["file"])), line).store
-        buses = int(row["from_bus"]), int(row["to_bus"])
-        branches.append(
-            Branch(row["name"], line, buses, (False, False), store.read(0, len(store)).per_unit(line))
-        )
+    for entry in read_manifest(manifest, Settings(), network=True):
+        store = read_recording(entry.source, entry.line).store
+        phasors = store.read(0, len(store)).per_unit(entry.line)
+        buses = int(entry.from_bus), int(entry.to_bus)
+        branches.append(Branch(entry.name, entry.line, buses, (False, False), phasors))
     return branches
 
 

@@ -5,7 +5,6 @@ python -m benchmarks.scan [MANIFEST_OR_EXPECTED_JSON...]
 The manifests add their lines to the search for the pruned search's worst case.
 """
 
-import csv
 import json
 import shlex
 import subprocess
@@ -17,9 +16,10 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.timing import check, median_seconds
-from pmucal_gpu import Line, Source
+from pmucal_gpu import Line, Settings, Source
 from pmucal_gpu.bench.baselines import written_out
 from pmucal_gpu.bench.sweep import built_in_line
+from pmucal_gpu.fleet.manifest import read_manifest
 from pmucal_gpu.model.bias_map import BiasMap
 from pmucal_gpu.model.pi import paper_equations, paper_map
 from pmucal_gpu.model.simulator import PAPER_CASES, simulate
@@ -101,14 +101,14 @@ def paper_maps() -> Iterator[tuple[str, BiasMap]]:
 
 def listed_maps(listing: Path) -> Iterator[tuple[str, BiasMap]]:
     if listing.suffix == ".json":
-        cases = json.loads(listing.read_text()).items()
-        rows = [{"file": name, "kv": case["kv"], **case["reference"]} for name, case in cases]
+        lines = [
+            (Source(file=str(listing.parent / name)), Line(kv=case["kv"], **case["reference"]))
+            for name, case in json.loads(listing.read_text()).items()
+        ]
     else:
-        rows = list(csv.DictReader(listing.read_text().splitlines()))
-    for row in rows:
-        line = Line(**{name: float(row[name]) for name in ("kv", "r_ohm", "x_ohm", "b_us")})
-        path = listing.parent / row["file"]
-        yield path.name, paper_map(read_recording(Source(file=str(path)), line).store, line).bias_map
+        lines = [(entry.source, entry.line) for entry in read_manifest(listing, Settings())]
+    for source, line in lines:
+        yield Path(source.file).name, paper_map(read_recording(source, line).store, line).bias_map
 
 
 def main(*listings: str) -> bool:

@@ -14,7 +14,7 @@ _PIECE_NUMBERS = 1 << 17
 def written_out(cube: Cube, equations: Equations, nodes: int) -> Score:
     """Equation 21 and the rule in plain NumPy, on the cube's first `nodes` nodes."""
     piece = max(_PIECE_NUMBERS // equations.computed.size, 16)
-    # Once it has freed a large block, glibc stops handing each piece's memory back, which triples the time.
+    # Until it has freed one large block, glibc hands each piece's memory back, which triples the time.
     np.empty(4 * _PIECE_NUMBERS)
     best = []
     for start in range(0, nodes, piece):

@@ -20,6 +20,7 @@ DISAGREEMENTS = ("v_mag", "i_mag", "v_ang", "i_ang")
 SENDING_LESS_RECEIVING = np.kron(np.eye(4), [1.0, -1.0])
 
 _VOLTAGES_LESS_CURRENTS = np.kron(np.eye(2), [0.5, 0.5, -0.5, -0.5])
+CLOCK_NAMES = {"clock_s": "the sending end's clock", "clock_r": "the receiving end's clock"}
 _MOST_EXPLANATIONS = 8
 _LEAST_PROBABILITY = 0.005
 
@@ -128,8 +129,7 @@ def _channel_phrase(channel: str, bias: float, context: Context) -> str:
 
 
 def _clock_phrase(clock: str, ahead_us: float) -> str:
-    end = "sending" if clock == "clock_s" else "receiving"
-    return f"the {end} end's clock is {abs(ahead_us):.1f} µs {'ahead' if ahead_us > 0 else 'behind'}"
+    return f"{CLOCK_NAMES[clock]} is {abs(ahead_us):.1f} µs {'ahead' if ahead_us > 0 else 'behind'}"
 
 
 def _correction(bias: Floats, sd: Floats) -> Correction:

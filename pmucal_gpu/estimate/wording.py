@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pmucal_gpu.estimate.priors import CLOCKS
+from pmucal_gpu.estimate.tabulate import CLOCK_NAMES
 from pmucal_gpu.estimate.verdict import suspects
 from pmucal_gpu.findings import Finding
 from pmucal_gpu.model.arrays import Floats
@@ -12,8 +13,6 @@ from pmucal_gpu.proposal import proposed_values
 from pmucal_gpu.result import SURE, Estimate, Explanation, Status
 from pmucal_gpu.settings import Settings
 from pmucal_gpu.text import DISAGREEMENT_LABELS, LINE_UNITS, in_display_units, listed, percent_chance
-
-_CLOCK_NAMES = {"clock_s": "the sending end's clock", "clock_r": "the receiving end's clock"}
 
 
 def verdict_for(status: Status, estimate: Estimate, findings: Sequence[Finding], settings: Settings) -> str:
@@ -49,7 +48,7 @@ def advice_for(
         advice.append(_how_to_settle(estimate, any(finding.code == "network" for finding in findings)))
     if status == "biased":
         faults = estimate.explanations[0].faults
-        instruments = list(dict.fromkeys(_CLOCK_NAMES.get(fault, fault[:2].capitalize()) for fault in faults))
+        instruments = list(dict.fromkeys(CLOCK_NAMES.get(fault, fault[:2].capitalize()) for fault in faults))
         advice.append(f"Check {listed(instruments)}, or enter the corrections in the PMU or PDC.")
     return (*advice, *_database_changes(status, estimate, line), _assumption(status, settings))
 

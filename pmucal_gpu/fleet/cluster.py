@@ -16,7 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster
 from distributed.utils import silence_logging_cmgr
 
-from pmucal_gpu.errors import PmucalError
+from pmucal_gpu.errors import PmucalError, first_line
 from pmucal_gpu.fleet.job import Job, failed_parcel, run_briefly
 from pmucal_gpu.fleet.stored import Parcel
 
@@ -53,12 +53,9 @@ def run_on_dask(
         except Exception as error:
             where = f"The Dask cluster at {scheduler}" if scheduler else "The local Dask cluster"
             raise PmucalError(
-                f"{where} failed: {_cause(error)}. Finished lines are kept; run the command again to go on."
+                f"{where} failed: {first_line(error)}. "
+                "Finished lines are kept; run the command again to go on."
             ) from error
-
-
-def _cause(error: Exception) -> str:
-    return (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
 
 
 @contextmanager

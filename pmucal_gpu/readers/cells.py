@@ -45,10 +45,14 @@ def sniff_delimiter(text: str) -> str:
     return SPACES
 
 
+def without_code_fence(text: str) -> str:
+    """Text that was copied from a web page may keep its fence. Line numbers stay as they were."""
+    return re.sub(r"(?m)^```.*", "", text)
+
+
 def split_rows(path: Path, text: str, delimiter: str) -> list[Row]:
     """The rows that hold anything."""
-    # A table that was copied from a web page may keep its code fence.
-    text = re.sub(r"(?m)^```.*", "", text)
+    text = without_code_fence(text)
     if delimiter == SPACES:
         text = re.sub(r"(?m)^ | (?=\r?$)", "", re.sub(r"[ \t]+", " ", text))
     lines = io.StringIO(text.replace("\0", "").replace("\r", ""), newline="\n")

@@ -47,9 +47,3 @@ def rows_of(cube: Cube, shape: Shape) -> Rows:
 def inside_cube(cube: Cube, corners: Integers, shape: Shape) -> Integers:
     """Slide boxes that overhang back inside. Some nodes are scored twice, and no box is ragged."""
     return np.minimum(corners, np.subtract(cube.shape, shape)[:, None])
-
-
-def first_line(error: Exception) -> str:
-    """A library's complaint, short enough to stand in a sentence."""
-    lines = [line.strip() for line in str(error).splitlines() if line.strip(" =")]
-    return lines[0].rstrip(".") if lines else type(error).__name__

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pmucal_gpu import InputError, Recording, Settings, calibrate, result_to_dict
-from pmucal_gpu.model.simulator import PAPER_CASES, PAPER_LINE, simulate
+from pmucal_gpu.model.simulator import PAPER_LINE, simulate
 from tests.lines import IR, IS, NOISY, VR, VS, codes, complex_noise, faulty, holds, run
 
 
@@ -89,14 +89,6 @@ def test_a_healthy_ct_whose_error_follows_the_load_is_not_accused():
 
     result = run(edit=droop, load="swing", frames=20_000, noise=1e-4)
     assert (result.status, result.estimate.bias_model) == ("healthy", "ratio")
-
-
-@pytest.mark.parametrize("case", ["i-1", "i-2", "i-3", "i-4", "i-5", "i-6"])
-def test_table_three_by_the_papers_rule(case):
-    result = run(PAPER_CASES[case], settings=Settings(method="paper", alpha=0))
-    planted = {channel: PAPER_CASES[case].bias.get(channel, 0) for channel in result.scan.bias}
-    assert result.estimate is None
-    assert result.scan.bias == pytest.approx(planted, abs=0.533e-3)
 
 
 def test_a_flat_load_is_insufficient_and_says_what_is_missing():

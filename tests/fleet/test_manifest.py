@@ -152,16 +152,11 @@ def test_every_name_gets_a_portable_file_of_its_own(names):
         ("Восток".encode(), None),
     ],
 )
-def test_letters_that_may_be_misread_get_a_warning(name, doubt, tmp_path, caplog):
-    (tmp_path / "a.csv").touch()
-    (tmp_path / "m.csv").write_bytes(b"name,file,kv,r_ohm,x_ohm,b_us\n" + name + b",a.csv,345,3,35,450\n")
-    read_manifest(tmp_path / "m.csv", Settings())
+def test_letters_that_may_be_misread_get_a_warning(name, doubt, read, caplog):
+    read(b"name,file,kv,r_ohm,x_ohm,b_us\n" + name + b",a.csv,345,3,35,450\n")
     assert doubt in caplog.text if doubt else not caplog.text
 
 
-def test_a_bus_number_keeps_its_meaning_with_a_decimal_point(tmp_path):
-    (tmp_path / "m.csv").write_text(
-        "name,file,kv,r_ohm,x_ohm,b_us,from_bus,to_bus\na,a.csv,345,3,35,450,1.0,2.10\n"
-    )
-    (entry,) = read_manifest(tmp_path / "m.csv", Settings(), network=True)
+def test_a_bus_number_keeps_its_meaning_with_a_decimal_point(read):
+    (entry,) = read(f"{HEADER},from_bus,to_bus\na,a.csv,345,3,35,450,1.0,2.10\n", network=True)
     assert (entry.from_bus, entry.to_bus) == ("1", "2.10")

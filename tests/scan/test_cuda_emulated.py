@@ -4,17 +4,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
-from pmucal_gpu import InputError, PmucalError, Settings, calibrate
-from pmucal_gpu.model.simulator import PAPER_CASES, simulate
+from pmucal_gpu import InputError, PmucalError, Settings
+from pmucal_gpu.model.simulator import PAPER_CASES
 from pmucal_gpu.scan import backends, cuda_backend
 from pmucal_gpu.scan.selftest import self_test
-from tests.lines import codes
+from tests.lines import codes, run
 from tests.scan.cubes import STARTS, by_the_book, cubes, random_cube, searched
 
 
 def scan_case_ii(**choices):
-    scenario = PAPER_CASES["ii"]
-    return calibrate(simulate(scenario), scenario.reference, Settings(method="paper", grid=41, **choices))
+    return run(PAPER_CASES["ii"], settings=Settings(method="paper", grid=41, **choices))
 
 
 @pytest.mark.parametrize(("rounding", "backwards"), [("separate", False), ("fused", True)])

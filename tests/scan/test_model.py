@@ -14,6 +14,7 @@ from pmucal_gpu.model.line import parameters_pu
 from pmucal_gpu.model.pi import direct_parameters, jacobian, paper_map
 from pmucal_gpu.model.recording import Frames
 from pmucal_gpu.model.simulator import PAPER_CASES, Scenario, simulate
+from tests.lines import run
 
 LINES = st.builds(
     Line,
@@ -85,9 +86,11 @@ def test_frames_without_current_are_counted_or_refused():
 @pytest.mark.parametrize("case", [f"i-{number}" for number in range(1, 7)])
 def test_table_iii_within_the_papers_own_worst_error(case):
     scenario = PAPER_CASES[case]
-    scan = calibrate(simulate(scenario), scenario.reference, Settings(method="paper", alpha=0)).scan
-    assert scan.nodes == 1
-    assert scan.bias == pytest.approx({c: scenario.bias.get(c, 0) for c in SCAN_CHANNELS}, abs=0.533e-3)
+    result = run(scenario, settings=Settings(method="paper", alpha=0))
+    planted = {channel: scenario.bias.get(channel, 0) for channel in SCAN_CHANNELS}
+    assert result.estimate is None
+    assert result.scan.nodes == 1
+    assert result.scan.bias == pytest.approx(planted, abs=0.533e-3)
 
 
 @pytest.mark.parametrize("axis", "rxb")

@@ -8,18 +8,17 @@ import pytest
 from hypothesis import given
 
 from pmucal_gpu import InputError, Settings, calibrate
-from pmucal_gpu.model.simulator import PAPER_CASES, PAPER_LINE, simulate
+from pmucal_gpu.model.simulator import PAPER_CASES, PAPER_LINE
 from pmucal_gpu.scan import backends, run_scan
 from pmucal_gpu.scan.cube import places_in
-from tests.lines import codes
+from tests.lines import codes, run
 from tests.scan.cubes import cubes
 
 pytestmark = pytest.mark.usefixtures("no_gpu")
 
 
 def scanned(case="ii", scenario=None, **choices):
-    scenario = replace(PAPER_CASES[case], **(scenario or {}))
-    return calibrate(simulate(scenario), scenario.reference, Settings(method="paper", **choices))
+    return run(PAPER_CASES[case], settings=Settings(method="paper", **choices), **(scenario or {}))
 
 
 def test_case_ii_is_solved_on_the_automatic_grid():

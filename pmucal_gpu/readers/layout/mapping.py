@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from pmucal_gpu.errors import InputError
+from pmucal_gpu.readers.cells import without_code_fence
 from pmucal_gpu.readers.decoding import read_text
 from pmucal_gpu.readers.formats.table import Column
 from pmucal_gpu.readers.layout.detect import Layout
@@ -144,7 +145,7 @@ def _key(name: str) -> str:
 
 
 def _document(path: Path, encoding: str | None) -> dict[str, Any]:
-    text = re.sub(r"(?m)^```.*$", "", read_text(path, _LARGEST_BYTES, encoding).replace("\r", ""))
+    text = without_code_fence(read_text(path, _LARGEST_BYTES, encoding).replace("\r", ""))
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -61,8 +61,8 @@ class Device:
 
     ndarray = DeviceArray
 
-    def __init__(self, rounding="separate", *, backwards=False):
-        self.rounding, self.backwards = rounding, backwards
+    def __init__(self):
+        self.rounding, self.backwards = "separate", False
         self.most_bytes = np.inf
         self.launches = []
         self.after_launch = lambda name, arguments: None

@@ -18,11 +18,11 @@ from benchmarks.power_flows import Branch, Planted, plant, solved_branches
 from benchmarks.scoring import Score, line_errors_pct, rxb
 from benchmarks.timing import check
 from pmucal_gpu import Recording, Settings, calibrate
+from pmucal_gpu.checks import read_recording
+from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.fleet.manifest import read_manifest
-from pmucal_gpu.model.arrays import Complexes
 from pmucal_gpu.model.line import parameter_bases, parameters_pu
-from pmucal_gpu.model.simulator import record
-from pmucal_gpu.readers import read_recording
+from pmucal_gpu.simulate.plain import record
 
 # Takes phasors in per unit to the same with noise.
 Noise = Callable[[Complexes, np.random.Generator], Complexes]

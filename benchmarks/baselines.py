@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Complexes, Floats
-from pmucal_gpu.model.pi import direct_parameters
+from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.scan.paper import direct_parameters
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks.timing import check, median_seconds
 from pmucal_gpu import calibrate
-from pmucal_gpu.model.pi import jacobian
-from pmucal_gpu.model.simulator import Scenario, simulate
+from pmucal_gpu.scan.paper import jacobian
+from pmucal_gpu.simulate.plain import Scenario, simulate
 
 
 def scenario(frames: int) -> Scenario:

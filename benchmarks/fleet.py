@@ -16,7 +16,7 @@ from pathlib import Path
 import psutil
 
 from benchmarks.timing import check
-from pmucal_gpu.fleet.demo import write_demo_fleet
+from pmucal_gpu.simulate.fleet import write_demo_fleet
 
 
 @dataclass(frozen=True)

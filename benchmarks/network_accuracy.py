@@ -15,11 +15,11 @@ from benchmarks.power_flows import Branch, Planted, solved_branches, with_bias
 from benchmarks.scoring import Score, line_errors_pct
 from benchmarks.timing import check
 from pmucal_gpu import Recording, Result, Settings, calibrate
-from pmucal_gpu.model.arrays import Complexes, Floats
+from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.model.line import parameter_bases
-from pmucal_gpu.model.simulator import record
 from pmucal_gpu.network.joint import calibrate_network
 from pmucal_gpu.network.types import NetworkLine
+from pmucal_gpu.simulate.plain import record
 
 DISTANCES = ((0, 1), (2, 3), (4, 6), (7, 9), (10, 99))
 _OTHER_WAY = [1, 0, 3, 2]

@@ -10,10 +10,10 @@ from dataclasses import replace
 
 from benchmarks.timing import check
 from pmucal_gpu import calibrate
-from pmucal_gpu.fleet.demo import demo_lines
 from pmucal_gpu.network.joint import calibrate_network
 from pmucal_gpu.network.types import NetworkLine
 from pmucal_gpu.result import Details
+from pmucal_gpu.simulate.fleet import demo_lines
 
 
 def timed(count: int) -> tuple[float, float]:

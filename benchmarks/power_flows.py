@@ -9,10 +9,10 @@ import numpy as np
 import pandapower
 import pandapower.networks
 
-from pmucal_gpu.model.arrays import Complexes, Floats
+from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.model.line import BASE_MVA, Line
-from pmucal_gpu.model.simulator import Scenario
+from pmucal_gpu.simulate.plain import Scenario
 
 HEALTHY_SD = 7e-4
 FAULT_SHARE = 0.05

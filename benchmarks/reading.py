@@ -15,8 +15,9 @@ import polars as pl
 
 from benchmarks.timing import check, median_seconds
 from pmucal_gpu import Source, calibrate
-from pmucal_gpu.model.simulator import Scenario, simulate
-from pmucal_gpu.readers import read_recording, write_recording
+from pmucal_gpu.checks import read_recording
+from pmucal_gpu.io import write_recording
+from pmucal_gpu.simulate.plain import Scenario, simulate
 
 SCENARIO = Scenario(frames=108_000, noise=3e-4, bias={"is_mag": 0.01}, line_error_pct=(5, -3, 2))
 LINE = SCENARIO.reference

@@ -17,17 +17,17 @@ from pathlib import Path
 
 from benchmarks.timing import check, median_seconds
 from pmucal_gpu import Line, Settings, Source
-from pmucal_gpu.bench.baselines import written_out
-from pmucal_gpu.bench.sweep import built_in_line
+from pmucal_gpu.checks import read_recording
 from pmucal_gpu.fleet.manifest import read_manifest
-from pmucal_gpu.model.bias_map import BiasMap
-from pmucal_gpu.model.pi import paper_equations, paper_map
-from pmucal_gpu.model.simulator import PAPER_CASES, simulate
-from pmucal_gpu.readers import read_recording
 from pmucal_gpu.scan.backends import BackendName
+from pmucal_gpu.scan.bench.baselines import written_out
+from pmucal_gpu.scan.bench.sweep import built_in_line
+from pmucal_gpu.scan.bias_map import BiasMap
 from pmucal_gpu.scan.cube import Cube
+from pmucal_gpu.scan.paper import paper_equations, paper_map
 from pmucal_gpu.scan.plan import Plan, SearchName
 from pmucal_gpu.scan.search import execute
+from pmucal_gpu.simulate.plain import PAPER_CASES, simulate
 
 _BASELINE_NODES = 500_000
 # Linux counts a child's peak memory in kB.

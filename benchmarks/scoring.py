@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.power_flows import Planted
 from benchmarks.timing import check
-from pmucal_gpu.model.arrays import Floats
+from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.result import Result
 

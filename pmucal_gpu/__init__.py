@@ -11,14 +11,14 @@ from pmucal_gpu.version import VERSION
 if TYPE_CHECKING:
     from pmucal_gpu.apply import apply_corrections
     from pmucal_gpu.calibration import calibrate
-    from pmucal_gpu.errors import InputError, PmucalError
+    from pmucal_gpu.common.errors import InputError, PmucalError
     from pmucal_gpu.fleet import FleetResult, calibrate_fleet
     from pmucal_gpu.model.line import Line
     from pmucal_gpu.model.recording import Recording
+    from pmucal_gpu.options.settings import Settings
+    from pmucal_gpu.options.source import Source
     from pmucal_gpu.report.pages import write_report
     from pmucal_gpu.result import Result
-    from pmucal_gpu.settings import Settings
-    from pmucal_gpu.source import Source
     from pmucal_gpu.store import load_result, result_to_dict, save_result
 
 __version__ = VERSION
@@ -43,14 +43,14 @@ __all__ = [
 _MODULES = {
     "apply": ["apply_corrections"],
     "calibration": ["calibrate"],
-    "errors": ["InputError", "PmucalError"],
+    "common.errors": ["InputError", "PmucalError"],
     "fleet": ["FleetResult", "calibrate_fleet"],
     "model.line": ["Line"],
     "model.recording": ["Recording"],
     "report.pages": ["write_report"],
     "result": ["Result"],
-    "settings": ["Settings"],
-    "source": ["Source"],
+    "options.settings": ["Settings"],
+    "options.source": ["Source"],
     "store": ["load_result", "result_to_dict", "save_result"],
 }
 

@@ -7,22 +7,23 @@ from pathlib import Path
 
 import numpy as np
 
-from pmucal_gpu.atomic import check_output
-from pmucal_gpu.errors import InputError
-from pmucal_gpu.findings import Finding
-from pmucal_gpu.model.arrays import Floats
+from pmucal_gpu.checks import read_recording
+from pmucal_gpu.checks.assembly import exports_of, plan, wishes_of
+from pmucal_gpu.common.arrays import Floats
+from pmucal_gpu.common.atomic import check_output
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.common.progress import Progress, no_progress
+from pmucal_gpu.common.text import percent_chance
+from pmucal_gpu.io import input_files, write_recording
+from pmucal_gpu.io.writer import check_suffix
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.model.corrections import corrected
 from pmucal_gpu.model.line import Line, phasor_bases
 from pmucal_gpu.model.recording import Frames, FrameStore, Recording
-from pmucal_gpu.progress import Progress, no_progress
-from pmucal_gpu.readers import input_files, read_recording, write_recording
-from pmucal_gpu.readers.assembly import exports_of, plan, wishes_of
-from pmucal_gpu.readers.writer import check_suffix
+from pmucal_gpu.options.settings import BiasModel
+from pmucal_gpu.options.source import Source
 from pmucal_gpu.result import Estimate, Explanation, FrameCounts, Result
-from pmucal_gpu.settings import BiasModel
-from pmucal_gpu.source import Source
-from pmucal_gpu.text import percent_chance
 
 _CHOICES = ("sending", "receiving", "map")
 

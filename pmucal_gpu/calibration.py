@@ -6,20 +6,20 @@ import sys
 from collections import Counter
 from dataclasses import replace
 
+from pmucal_gpu.changes import trace
+from pmucal_gpu.checks import check_conventions, read_recording
+from pmucal_gpu.common.progress import Progress, no_progress
+from pmucal_gpu.diagnosis.paper import judge_scan
 from pmucal_gpu.estimate import quality, refine
 from pmucal_gpu.estimate.conclusion import conclude_fit
 from pmucal_gpu.estimate.fit import knowing, likelihood_of
 from pmucal_gpu.estimate.survey import survey, without_trend
-from pmucal_gpu.history import trace
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.model.recording import Recording, require_frames
-from pmucal_gpu.paper_verdict import judge_scan
-from pmucal_gpu.progress import Progress, no_progress
-from pmucal_gpu.readers import check_conventions, read_recording
+from pmucal_gpu.options.settings import Settings
+from pmucal_gpu.options.source import Source
 from pmucal_gpu.result import Details, FrameCounts, Result, Span, Summary
 from pmucal_gpu.scan import check_scan_settings, paper_scan, run_scan
-from pmucal_gpu.settings import Settings
-from pmucal_gpu.source import Source
 from pmucal_gpu.version import VERSION
 
 
@@ -42,7 +42,8 @@ def calibrate(
         recording = check_conventions(data, line)
     method = _by_paper if settings.method == "paper" else _refined
     result = method(recording, line, settings, progress)
-    return replace(result, source=data if isinstance(data, Source) else None, versions=_versions())
+    source = data if isinstance(data, Source) else None
+    return replace(result, source=source, terminals=dict(recording.terminals), versions=_versions())
 
 
 def _by_paper(recording: Recording, line: Line, settings: Settings, progress: Progress) -> Result:

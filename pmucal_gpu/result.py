@@ -6,12 +6,12 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pmucal_gpu.findings import Finding
-from pmucal_gpu.model.arrays import Complexes, Floats, Integers
+from pmucal_gpu.common.arrays import Complexes, Floats, Integers
+from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.recording import FrameStore, time_at
-from pmucal_gpu.settings import BiasModel, Settings
-from pmucal_gpu.source import Source
+from pmucal_gpu.model.recording import FrameStore, Terminal, time_at
+from pmucal_gpu.options.settings import BiasModel, Settings
+from pmucal_gpu.options.source import Source
 
 Status = Literal["healthy", "biased", "ambiguous", "insufficient_data", "model_mismatch", "failed"]
 # A channel is named as faulty from the first `p_fault`, and shown as a suspect from the second.
@@ -113,6 +113,32 @@ class Explanation:
 
 
 @dataclass(frozen=True, kw_only=True)
+class OverTime:
+    """R through the recording, on the recording's clock, with its 95% band."""
+
+    time_s: tuple[float, ...]
+    r_ohm: tuple[float, ...]
+    r_low_ohm: tuple[float, ...]
+    r_high_ohm: tuple[float, ...]
+    # From the coolest to the warmest moment, if temperature is all that moves R.
+    temperature_swing_k: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Phases:
+    """Each of the twelve transformers by itself, under names such as `vr_b_mag`, `vr_b` and `v_b_mag`."""
+
+    bias: dict[str, Bias]
+    explanations: tuple[Explanation, ...]
+    disagreement: dict[str, Interval]
+    # r0_ohm, x0_ohm and b0_us; then z2_pct and z0_pct, the negative- and zero-sequence drop that a balanced
+    # current causes, as a share of its positive-sequence drop.
+    line: dict[str, Interval]
+    # The entries of `line` of which this data says next to nothing.
+    prior_only: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Estimate:
     """Values are those of the first explanation; intervals allow for all of them."""
 
@@ -127,6 +153,14 @@ class Estimate:
     # Standard deviation of one frame's noise in per unit, on each part of a voltage and of a current.
     noise: dict[str, float]
     frequency_hz: float
+    # Whether nothing showed the frequency, so that a time in microseconds rests on 60 Hz.
+    frequency_assumed: bool = False
+    over_time: OverTime | None = None
+    phases: Phases | None = None
+    # What else lies between the CTs: reactor_s_mvar, reactor_r_mvar, shunt_load_mw, ratio_pct.
+    equipment: dict[str, Interval] = field(default_factory=dict)
+    # The entries of `line` that this data does not carry well enough to change a database by.
+    unconfirmed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,6 +188,8 @@ class Change:
     # Of the quantity, as a fraction or in radians.
     size: float
     description: str = ""
+    # When a step happened or a drift began, on the recording's clock.
+    time_s: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -250,6 +286,7 @@ class Result:
     line_by_line: Verdict | None = None
     reference: Line
     source: Source | None = None
+    terminals: dict[str, Terminal] = field(default_factory=dict)
     settings: Settings
     versions: dict[str, str] = field(default_factory=dict)
     details: Details = field(default_factory=Details, compare=False, repr=False)

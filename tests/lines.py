@@ -6,7 +6,7 @@ import numpy as np
 
 from pmucal_gpu import Recording, Settings, calibrate
 from pmucal_gpu.model.recording import Frames
-from pmucal_gpu.model.simulator import Scenario, simulate
+from pmucal_gpu.simulate.plain import Scenario, simulate
 
 NOISY = Scenario(noise=3e-4, frames=600, line_error_pct=(5, -8, 3))
 VS, VR, IS, IR = range(4)

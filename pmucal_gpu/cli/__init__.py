@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from pmucal_gpu.cli import apply, bench, calibrate, doctor, fleet, inspect, report, simulate
-from pmucal_gpu.errors import InputError, PmucalError
-from pmucal_gpu.text import printable
+from pmucal_gpu.common.errors import InputError, PmucalError
+from pmucal_gpu.common.text import printable
 from pmucal_gpu.version import VERSION
 
 app = typer.Typer(

@@ -6,11 +6,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from pmucal_gpu.atomic import check_output
 from pmucal_gpu.cli.progress import shown_progress
 from pmucal_gpu.cli.source import with_source
-from pmucal_gpu.source import Source
-from pmucal_gpu.text import printable
+from pmucal_gpu.common.atomic import check_output
+from pmucal_gpu.common.text import printable
+from pmucal_gpu.options.source import Source
 
 
 @with_source

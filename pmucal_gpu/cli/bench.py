@@ -6,14 +6,14 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from pmucal_gpu.atomic import check_output, replacing
 from pmucal_gpu.cli.options import B_US, KV, R_OHM, X_OHM, Json, flag_group
 from pmucal_gpu.cli.progress import shown_progress
 from pmucal_gpu.cli.source import source_from_flags
-from pmucal_gpu.errors import InputError, PmucalError
+from pmucal_gpu.common.atomic import check_output, replacing
+from pmucal_gpu.common.errors import InputError, PmucalError
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.settings import Backend, Search, Settings
-from pmucal_gpu.source import Source
+from pmucal_gpu.options.settings import Backend, Search, Settings
+from pmucal_gpu.options.source import Source
 
 _File = Annotated[str | None, Argument(metavar="[FILE]", help="A recording. [default: a built-in line]")]
 
@@ -52,7 +52,7 @@ def bench(
     source: Source | None,
 ) -> None:
     """Measure grid resolution against run time, on each backend and search."""
-    from pmucal_gpu.bench import output, sweep
+    from pmucal_gpu.scan.bench import output, sweep
 
     settings = Settings(alpha=alpha, tolerance=tolerance, backend=backend, search=search)
     line = _line(source, {"kv": kv, "r_ohm": r_ohm, "x_ohm": x_ohm, "b_us": b_us})
@@ -61,7 +61,7 @@ def bench(
     plan = sweep.Sweep(settings=settings, grids=_parse_grids(grids), runs=runs, limit_s=limit_s)
     with shown_progress() as progress:
         if source and line:
-            from pmucal_gpu.readers import read_recording
+            from pmucal_gpu.checks import read_recording
 
             recording = read_recording(source, line, progress)
             measured = sweep.run_bench(recording.name, recording.store, line, plan, progress)
@@ -77,7 +77,7 @@ def bench(
             write = output.as_csv if out.suffix.lower() == ".csv" else output.as_json
             partial.write_text(write(measured), encoding="utf-8")
     if plot:
-        from pmucal_gpu.bench.plot import draw_bench
+        from pmucal_gpu.scan.bench.plot import draw_bench
 
         with replacing(plot) as partial:
             draw_bench(measured, partial, plot.suffix.lower()[1:])
@@ -108,7 +108,7 @@ def _check_file(path: Path | None, flag: str, suffixes: tuple[str, ...], source:
         raise InputError(f"{path}: {flag} takes a file that ends in {' or '.join(suffixes)}.")
     inputs = []
     if source:
-        from pmucal_gpu.readers import input_files
+        from pmucal_gpu.io import input_files
 
         inputs = input_files(source)
     check_output(path, inputs)

@@ -6,14 +6,14 @@ from typing import Annotated
 
 from typer import Option
 
-from pmucal_gpu.atomic import check_output
 from pmucal_gpu.cli.options import B_US, KV, R_OHM, X_OHM, Json, with_settings
 from pmucal_gpu.cli.progress import shown_progress
 from pmucal_gpu.cli.source import with_source
-from pmucal_gpu.errors import InputError
+from pmucal_gpu.common.atomic import check_output
+from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.settings import Settings
-from pmucal_gpu.source import Source
+from pmucal_gpu.options.settings import Settings
+from pmucal_gpu.options.source import Source
 
 
 @with_source
@@ -54,11 +54,11 @@ def calibrate(
 
 
 def _check_outputs(source: Source, out: Path | None, report: Path | None) -> None:
-    from pmucal_gpu import readers, store
+    from pmucal_gpu import io, store
 
     if out:
         store.check_result_suffix(out)
     if out and report and out.resolve() == report.resolve():
         raise InputError(f"{out}: --out and --report must name different files.")
     for path in filter(None, (out, report)):
-        check_output(path, readers.input_files(source))
+        check_output(path, io.input_files(source))

@@ -4,8 +4,8 @@ import json
 from dataclasses import asdict
 
 from pmucal_gpu.cli.options import Json
-from pmucal_gpu.errors import PmucalError
-from pmucal_gpu.text import printable
+from pmucal_gpu.common.errors import PmucalError
+from pmucal_gpu.common.text import printable
 
 
 def doctor(as_json: Json = False) -> None:

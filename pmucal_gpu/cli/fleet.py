@@ -10,8 +10,8 @@ from typer import Argument, Option
 
 from pmucal_gpu.cli.options import Json, with_settings
 from pmucal_gpu.cli.progress import shown_progress
-from pmucal_gpu.errors import PmucalError
-from pmucal_gpu.settings import Settings
+from pmucal_gpu.common.errors import PmucalError
+from pmucal_gpu.options.settings import Settings
 
 if TYPE_CHECKING:
     from pmucal_gpu.result import Result

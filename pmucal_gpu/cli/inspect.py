@@ -6,14 +6,14 @@ from dataclasses import asdict
 from pmucal_gpu.cli.options import Json
 from pmucal_gpu.cli.progress import shown_progress
 from pmucal_gpu.cli.source import with_source
-from pmucal_gpu.source import Source
+from pmucal_gpu.options.source import Source
 
 
 @with_source
 def inspect(*, source: Source, as_json: Json = False) -> None:
     """Show what the reader sees: terminals, units, rate, gaps, and which ends belong together."""
-    from pmucal_gpu.readers.inspection import inspect_source
-    from pmucal_gpu.readers.inspection_text import calibrate_command, describe
+    from pmucal_gpu.checks.inspection import inspect_source
+    from pmucal_gpu.report.inspection import calibrate_command, describe
 
     with shown_progress() as progress:
         found = inspect_source(source, progress)

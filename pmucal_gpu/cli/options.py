@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from pmucal_gpu.settings import (
+from pmucal_gpu.options.settings import (
     AccuracyClass,
     Backend,
     BiasModelChoice,

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
-from pmucal_gpu.progress import Progress
+from pmucal_gpu.common.progress import Progress
 
 if TYPE_CHECKING:
     import rich.progress

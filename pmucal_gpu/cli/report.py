@@ -5,10 +5,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from pmucal_gpu.atomic import check_output
 from pmucal_gpu.cli.progress import shown_progress
-from pmucal_gpu.errors import InputError
-from pmucal_gpu.text import printable
+from pmucal_gpu.common.atomic import check_output
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.text import printable
 
 
 def report(

@@ -9,13 +9,14 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from pmucal_gpu.atomic import check_output
 from pmucal_gpu.cli.options import Json
 from pmucal_gpu.cli.progress import shown_progress
-from pmucal_gpu.errors import InputError
+from pmucal_gpu.common.atomic import check_output
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.text import printable
 from pmucal_gpu.model.channels import CHANNELS
-from pmucal_gpu.settings import BiasModel
-from pmucal_gpu.text import printable
+from pmucal_gpu.model.line import PI_FIELDS
+from pmucal_gpu.options.settings import BiasModel
 
 _MOST_FRAMES = 10_000_000
 _MOST_LINES = 20_000
@@ -48,8 +49,8 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Write a line or a fleet with known biases, and print the command that calibrates it."""
-    from pmucal_gpu.model import simulator
-    from pmucal_gpu.readers import write_recording
+    from pmucal_gpu.io import write_recording
+    from pmucal_gpu.simulate import plain as simulator
 
     choices = {
         "bias": _parse_bias(bias) if bias else None,
@@ -71,7 +72,7 @@ def simulate(
     check_output(out)
     write_recording(simulator.simulate(scenario), out)
 
-    reference = asdict(scenario.reference)
+    reference = {name: getattr(scenario.reference, name) for name in PI_FIELDS}
     if as_json:
         truth = {
             "line": asdict(scenario.line),
@@ -85,7 +86,7 @@ def simulate(
 
 
 def _write_fleet(folder: Path, lines: int, frames: int, seed: int, as_json: bool) -> None:
-    from pmucal_gpu.fleet.demo import write_demo_fleet
+    from pmucal_gpu.simulate.fleet import write_demo_fleet
 
     with shown_progress() as progress:
         manifest = write_demo_fleet(folder, lines, frames, seed, progress)

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pmucal_gpu.cli.options import flag_group
-from pmucal_gpu.source import AngleUnit, DateOrder, Source
+from pmucal_gpu.options.source import AngleUnit, DateOrder, Source
 
 
 def source_from_flags(

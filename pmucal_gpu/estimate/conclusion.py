@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pmucal_gpu.common.arrays import Floats
+from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.estimate import quality, verdict, wording
 from pmucal_gpu.estimate.fit import Fit
 from pmucal_gpu.estimate.posterior import weigh
 from pmucal_gpu.estimate.priors import patterns
 from pmucal_gpu.estimate.survey import Survey
 from pmucal_gpu.estimate.tabulate import Context, tabulate
-from pmucal_gpu.findings import Finding
-from pmucal_gpu.model.arrays import Floats
+from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.result import Estimate, Likelihood, Status
-from pmucal_gpu.settings import Settings
 
 # What `conclude` finds afresh each time.
 OWN_FINDINGS = ("outside_cube", "implausible_bias", "no_explanation", "low_excitation")

@@ -9,9 +9,9 @@ are linear in these, so a mean of frames obeys the same equations as a frame.
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Complexes, Floats
+from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.model.line import Line, parameters_pu
-from pmucal_gpu.settings import BiasModel
+from pmucal_gpu.options.settings import BiasModel
 
 BIASES = slice(0, 8)
 LINE = slice(8, 12)

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.estimate import exact
 from pmucal_gpu.estimate.exact import BIASES, LINE, UNKNOWNS
 from pmucal_gpu.estimate.noise import Noise
 from pmucal_gpu.estimate.priors import line_sd
 from pmucal_gpu.estimate.rounding import Rounding
-from pmucal_gpu.model.arrays import Complexes, Floats
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.model.line import Line, base_amps
+from pmucal_gpu.options.settings import BiasModel, Settings
 from pmucal_gpu.result import Likelihood
-from pmucal_gpu.settings import BiasModel, Settings
 
 # Wide enough to leave the answer to the data, yet it pins what the data cannot see.
 _OPEN_BIAS_SD = 0.03

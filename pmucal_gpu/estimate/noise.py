@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.estimate.exact import real_parts, series_current
 from pmucal_gpu.estimate.rounding import Rounding
-from pmucal_gpu.model.arrays import Complexes, Floats
 
 # No instrument is believed to a finer part than this, however clean its numbers are.
 _FLOOR_PU = 1e-6

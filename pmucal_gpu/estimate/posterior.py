@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Flags, Floats, Integers
 from pmucal_gpu.estimate.priors import FAULT_EFFECT, Patterns
-from pmucal_gpu.model.arrays import Flags, Floats, Integers
 
 _NEGLIGIBLE = 1e-5
 _MOST_COMPONENTS = 96

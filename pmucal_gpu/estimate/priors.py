@@ -6,11 +6,11 @@ from itertools import product
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Flags, Floats, Integers
 from pmucal_gpu.model.accuracy import class_limits
-from pmucal_gpu.model.arrays import Flags, Floats, Integers
 from pmucal_gpu.model.channels import CHANNELS, trusted_channels
 from pmucal_gpu.model.line import Line, parameters_pu
-from pmucal_gpu.settings import AccuracyClass, Settings
+from pmucal_gpu.options.settings import AccuracyClass, Settings
 
 CLOCKS = ("clock_s", "clock_r")
 FAULTS = CHANNELS + CLOCKS

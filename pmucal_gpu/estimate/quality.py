@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.estimate import exact
 from pmucal_gpu.estimate.fit import Fit
 from pmucal_gpu.estimate.noise import block_means, phasor_variances
 from pmucal_gpu.estimate.survey import Survey
-from pmucal_gpu.findings import Finding
-from pmucal_gpu.model.arrays import Complexes, Floats
 from pmucal_gpu.result import Residuals
 
 # For the current balance and the voltage drop, as shares of the usual current and voltage.

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.estimate import exact
 from pmucal_gpu.estimate.fit import Fit, Problem, bounded, converge, likelihood_of, linearise, open_cost
 from pmucal_gpu.estimate.posterior import Posterior, weigh
 from pmucal_gpu.estimate.priors import patterns
 from pmucal_gpu.estimate.survey import Survey
-from pmucal_gpu.model.arrays import Floats
-from pmucal_gpu.model.bias_map import BiasMap
 from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS
 from pmucal_gpu.model.line import Line
+from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.result import Likelihood, Region
-from pmucal_gpu.settings import Settings
+from pmucal_gpu.scan.bias_map import BiasMap
 
 # CTs and VTs err by a ratio, so the offset model has to be about 400 times likelier to be chosen.
 _OFFSET_MARGIN = 6.0

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Floats
+from pmucal_gpu.common.arrays import Floats
 
 # Larger steps than these shares of a reading are changes in the load.
 _COARSEST = np.array([2e-3, 2e-3, 2e-2, 2e-2])

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Complexes, Flags, Floats, Integers
 from pmucal_gpu.estimate.exact import real_parts, residual_matrix, series_current, unbiased
 from pmucal_gpu.estimate.rounding import Rounding
-from pmucal_gpu.model.arrays import Complexes, Flags, Floats, Integers
 from pmucal_gpu.model.line import Line, parameters_pu
 
 REASONS = ("kept", "switched_out", "frozen", "disturbance", "spike")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Complexes, Integers
+from pmucal_gpu.common.arrays import Complexes, Integers
 
 SKETCH_FRAMES = 1024
 

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Complexes, Floats, Integers
+from pmucal_gpu.common.progress import Progress, no_progress
 from pmucal_gpu.estimate.exact import features_of, series_current
 from pmucal_gpu.estimate.noise import beyond_voltage, group_means, load_weights
 from pmucal_gpu.estimate.rounding import Rounding
 from pmucal_gpu.estimate.screening import KEPT, REASONS, Screen
 from pmucal_gpu.estimate.sketch import Sketch
-from pmucal_gpu.model.arrays import Complexes, Floats, Integers
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, chunks, sample_runs
-from pmucal_gpu.progress import Progress, no_progress
 
 _MOST_POINTS = 8192
 _FEWEST_POINTS = 32

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Floats
+from pmucal_gpu.common.text import in_display_units, listed
 from pmucal_gpu.estimate.exact import as_reported
 from pmucal_gpu.estimate.posterior import Posterior
 from pmucal_gpu.estimate.priors import CLOCKS, FAULT_EFFECT, FAULTS
-from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.model.channels import CHANNELS, PHASORS, channel_label, is_angle
 from pmucal_gpu.model.line import Line, parameter_bases, phasor_bases
+from pmucal_gpu.options.settings import BiasModel
 from pmucal_gpu.result import Bias, Correction, Estimate, Explanation, Interval, Likelihood
-from pmucal_gpu.settings import BiasModel
-from pmucal_gpu.text import in_display_units, listed
 
 LINE_FIELDS = ("r_ohm", "x_ohm", "b_us")
 DISAGREEMENTS = ("v_mag", "i_mag", "v_ang", "i_ang")

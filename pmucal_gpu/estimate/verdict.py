@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Floats
+from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.common.text import LINE_UNITS, signed_bias
 from pmucal_gpu.estimate.posterior import Posterior
 from pmucal_gpu.estimate.priors import FAULT_EFFECT, FAULTS, bias_covariance, spreads
 from pmucal_gpu.estimate.tabulate import LINE_FIELDS, Context
-from pmucal_gpu.findings import Finding
-from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.model.channels import CHANNELS, channel_label
 from pmucal_gpu.model.line import Line
+from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.result import SURE, SUSPECT, Estimate, Status
-from pmucal_gpu.settings import Settings
-from pmucal_gpu.text import LINE_UNITS, signed_bias
 
 _LARGEST_SURPRISE = 45.0
 _LARGEST_MAGNITUDE_BIAS = 0.15

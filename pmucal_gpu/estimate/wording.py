@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 
+from pmucal_gpu.common.arrays import Floats
+from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.common.text import DISAGREEMENT_LABELS, LINE_UNITS, in_display_units, listed, percent_chance
+from pmucal_gpu.diagnosis.proposals import proposed_values
 from pmucal_gpu.estimate.priors import CLOCKS
 from pmucal_gpu.estimate.tabulate import CLOCK_NAMES
 from pmucal_gpu.estimate.verdict import suspects
-from pmucal_gpu.findings import Finding
-from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.model.channels import channel_label
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.proposal import proposed_values
+from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.result import SURE, Estimate, Explanation, Status
-from pmucal_gpu.settings import Settings
-from pmucal_gpu.text import DISAGREEMENT_LABELS, LINE_UNITS, in_display_units, listed, percent_chance
 
 
 def verdict_for(status: Status, estimate: Estimate, findings: Sequence[Finding], settings: Settings) -> str:

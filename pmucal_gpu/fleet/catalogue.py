@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass
 
-from pmucal_gpu.errors import InputError
+from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.fleet.folder import Folder
 from pmucal_gpu.network.types import NetworkSummary
 from pmucal_gpu.store.codec import decode, encode

@@ -16,7 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster
 from distributed.utils import silence_logging_cmgr
 
-from pmucal_gpu.errors import PmucalError, first_line
+from pmucal_gpu.common.errors import PmucalError, first_line
 from pmucal_gpu.fleet.job import Job, failed_parcel, run_briefly
 from pmucal_gpu.fleet.stored import Parcel
 

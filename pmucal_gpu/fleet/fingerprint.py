@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pmucal_gpu.errors import PmucalError
+from pmucal_gpu.common.errors import PmucalError
 from pmucal_gpu.fleet.manifest import Entry
-from pmucal_gpu.readers import input_files
+from pmucal_gpu.io import input_files
 from pmucal_gpu.store.codec import encode
 from pmucal_gpu.version import VERSION
 

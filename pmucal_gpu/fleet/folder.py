@@ -11,8 +11,8 @@ from pathlib import Path
 
 import locket
 
-from pmucal_gpu.atomic import PARTIAL_SUFFIX
-from pmucal_gpu.errors import InputError, PmucalError
+from pmucal_gpu.common.atomic import PARTIAL_SUFFIX
+from pmucal_gpu.common.errors import InputError, PmucalError
 
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9]([\w.-]{0,78}[A-Za-z0-9])?", re.ASCII)
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)

@@ -6,8 +6,8 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pmucal_gpu.errors import PmucalError
-from pmucal_gpu.findings import Finding
+from pmucal_gpu.common.errors import PmucalError
+from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.fleet.fingerprint import Fingerprint, take_fingerprint
 from pmucal_gpu.fleet.manifest import Entry
 from pmucal_gpu.fleet.stored import Parcel, pack

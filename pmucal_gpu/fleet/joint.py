@@ -3,13 +3,13 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from pmucal_gpu.errors import InputError, PmucalError
+from pmucal_gpu.common.errors import InputError, PmucalError
+from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.fleet.catalogue import Catalogue, read_catalogue
 from pmucal_gpu.fleet.fingerprint import hashed
 from pmucal_gpu.fleet.ledger import Ledger
 from pmucal_gpu.fleet.stored import pack, read_line
 from pmucal_gpu.network.types import NetworkLine
-from pmucal_gpu.progress import Progress
 
 
 class NetworkStepError(PmucalError):

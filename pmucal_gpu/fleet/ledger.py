@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from pmucal_gpu.errors import PmucalError
+from pmucal_gpu.common.errors import PmucalError
+from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.fleet.fingerprint import Fingerprint, is_current
 from pmucal_gpu.fleet.folder import Folder, file_stems
 from pmucal_gpu.fleet.job import failed_result
 from pmucal_gpu.fleet.manifest import Entry
 from pmucal_gpu.fleet.stored import Parcel, Receipt, deliver, read_receipt
-from pmucal_gpu.progress import Progress
 from pmucal_gpu.report.brief import brief_of
 from pmucal_gpu.result import Result
 

@@ -9,17 +9,17 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pmucal_gpu.errors import InputError, PmucalError
-from pmucal_gpu.model.line import Line
-from pmucal_gpu.readers import Row, SmallTable, input_files, read_small_table
-from pmucal_gpu.settings import Settings, parse_trust
-from pmucal_gpu.source import Source
-from pmucal_gpu.text import listed, printable
+from pmucal_gpu.common.errors import InputError, PmucalError
+from pmucal_gpu.common.text import listed, printable
+from pmucal_gpu.io import Row, SmallTable, input_files, read_small_table
+from pmucal_gpu.model.line import PI_FIELDS, Line
+from pmucal_gpu.options.settings import Settings, parse_trust
+from pmucal_gpu.options.source import Source
 
 T = TypeVar("T")
 
 _LOG = logging.getLogger(__name__)
-_NUMBERS = tuple(field.name for field in fields(Line))
+_NUMBERS = PI_FIELDS
 _REQUIRED = ("name", "file", *_NUMBERS)
 _BUSES = ("from_bus", "to_bus")
 _COMPLETE = ("from_complete", "to_complete")

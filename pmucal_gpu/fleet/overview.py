@@ -3,11 +3,11 @@
 from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 
-from pmucal_gpu.errors import InputError
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.fleet.catalogue import Catalogue, read_catalogue
 from pmucal_gpu.fleet.folder import Folder, claimed, file_stems
 from pmucal_gpu.fleet.stored import Receipt, draw_page, read_receipt
-from pmucal_gpu.progress import Progress
 from pmucal_gpu.report.brief import FleetRow, ranked
 from pmucal_gpu.report.fleet_page import fleet_page
 from pmucal_gpu.store.files import write_whole

@@ -6,7 +6,9 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pmucal_gpu.errors import InputError
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.progress import Progress, no_progress
+from pmucal_gpu.common.text import printable
 from pmucal_gpu.fleet.catalogue import Catalogue, Listing, write_catalogue
 from pmucal_gpu.fleet.folder import Folder, check_inputs_survive, claimed
 from pmucal_gpu.fleet.job import Job, run_job
@@ -16,15 +18,13 @@ from pmucal_gpu.fleet.manifest import read_manifest
 from pmucal_gpu.fleet.overview import draw_missing_pages, fleet_rows, write_index
 from pmucal_gpu.fleet.stored import read_line
 from pmucal_gpu.network.types import NetworkSummary
-from pmucal_gpu.progress import Progress, no_progress
+from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.report.brief import FleetRow
 from pmucal_gpu.report.fleet_page import fleet_text
 from pmucal_gpu.report.summary import summary_csv
 from pmucal_gpu.result import Result
 from pmucal_gpu.scan import check_scan_settings
-from pmucal_gpu.settings import Settings
 from pmucal_gpu.store.files import write_whole
-from pmucal_gpu.text import printable
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from pmucal_gpu.errors import InputError
+from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.fleet.fingerprint import Fingerprint
 from pmucal_gpu.fleet.folder import Folder
 from pmucal_gpu.report.brief import Brief, brief_of

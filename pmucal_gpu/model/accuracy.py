@@ -2,7 +2,7 @@
 
 import math
 
-from pmucal_gpu.settings import AccuracyClass
+from pmucal_gpu.options.settings import AccuracyClass
 
 _MINUTE_RAD = math.radians(1 / 60)
 # Ratio error as a fraction, then the phase error in minutes of a VT and of a CT.

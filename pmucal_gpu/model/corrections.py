@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Complexes, Floats
-from pmucal_gpu.settings import BiasModel
+from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.options.settings import BiasModel
 
 
 def corrected(measured_pu: Complexes, bias: Floats, model: BiasModel) -> Complexes:

@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from pmucal_gpu.errors import InputError
+from pmucal_gpu.common.errors import InputError
 
 BASE_MVA = 100.0
+PI_FIELDS = ("kv", "r_ohm", "x_ohm", "b_us")
 _LIMITS = {"kv": (0.1, 2e3), "r_ohm": (0.0, 1e5), "x_ohm": (1e-6, 1e5), "b_us": (0.0, 1e7)}
+_LIMITS |= {"reactor_s_mvar": (-1e4, 1e4), "reactor_r_mvar": (-1e4, 1e4)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +19,9 @@ class Line:
     r_ohm: float
     x_ohm: float
     b_us: float
+    # A shunt reactor inside that end's CT, at nominal voltage, fixed or switched. A capacitor is negative.
+    reactor_s_mvar: float = 0.0
+    reactor_r_mvar: float = 0.0
 
     def __post_init__(self) -> None:
         for name, (low, high) in _LIMITS.items():
@@ -50,3 +55,9 @@ def parameters_pu(line: Line) -> tuple[float, float, float]:
     """R, X and B in per unit."""
     ohm, _, microsiemens = parameter_bases(line)
     return line.r_ohm / ohm, line.x_ohm / ohm, line.b_us / microsiemens
+
+
+def reactors_pu(line: Line) -> dict[str, float]:
+    """The inductive susceptance at each end that has a reactor, by "s" and "r"."""
+    ratings = {"s": line.reactor_s_mvar, "r": line.reactor_r_mvar}
+    return {end: mvar / BASE_MVA for end, mvar in ratings.items() if mvar}

@@ -3,14 +3,14 @@
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol, Self
+from typing import Literal, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmucal_gpu.errors import InputError
-from pmucal_gpu.findings import Finding
-from pmucal_gpu.model.arrays import Complexes, Integers
+from pmucal_gpu.common.arrays import Complexes, Integers
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.model.line import Line, phasor_bases
 
 CHUNK_FRAMES = 1 << 15
@@ -22,16 +22,19 @@ class Frames:
     """Frames in memory: finite, in rising time.
 
     `phasors` has the rows Vs, Vr, Is, Ir: positive sequence, volts line-to-neutral, amps into the line.
+    Where both ends have three phases, `phases` has the same rows for A, B and C, as they are labelled: 4×3×N.
     """
 
     time_ns: Integers
     phasors: Complexes
+    phases: Complexes | None = None
 
     def __len__(self) -> int:
         return len(self.time_ns)
 
     def read(self, start: int, stop: int) -> "Frames":
-        return Frames(self.time_ns[start:stop], self.phasors[:, start:stop])
+        phases = None if self.phases is None else self.phases[..., start:stop]
+        return Frames(self.time_ns[start:stop], self.phasors[:, start:stop], phases)
 
     def per_unit(self, line: Line) -> Complexes:
         return self.phasors * (1 / np.array(phasor_bases(line)))[:, None]
@@ -43,6 +46,14 @@ class FrameStore(Protocol):
     def __len__(self) -> int: ...
 
     def read(self, start: int, stop: int) -> Frames: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terminal:
+    """Where one end's phasors were read from."""
+
+    # What a sentence calls this end: its station or bus. Empty where the file does not say.
+    station: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +68,10 @@ class Recording:
     dated: bool = False
     # The nominal frequency, where the file shows it.
     frequency_hz: float | None = None
+    # By "s" and "r". Empty for arrays.
+    terminals: Mapping[str, Terminal] = field(default_factory=dict)
+    # The order in which the labelled phases reach their peaks.
+    rotation: Literal["abc", "acb"] = "abc"
 
     @classmethod
     def from_arrays(
@@ -94,7 +109,12 @@ def sample_runs(store: FrameStore, frames: int = 4096, runs: int = 128) -> Frame
     length = frames // runs
     starts = np.linspace(0, len(store) - length, runs).astype(int)
     parts = [store.read(start, start + length) for start in starts.tolist()]
-    return Frames(np.concatenate([p.time_ns for p in parts]), np.hstack([p.phasors for p in parts]))
+    phases = [part.phases for part in parts if part.phases is not None]
+    return Frames(
+        np.concatenate([part.time_ns for part in parts]),
+        np.hstack([part.phasors for part in parts]),
+        np.concatenate(phases, axis=-1) if phases else None,
+    )
 
 
 def time_at(store: FrameStore, position: int) -> int:

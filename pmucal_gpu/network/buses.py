@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.network.currents import balance_currents, unbalanced
 from pmucal_gpu.network.members import Constraint, End, Member
 from pmucal_gpu.network.types import LeftOut, NetworkLine
 from pmucal_gpu.network.voltages import erring_alike, tie_voltages
-from pmucal_gpu.progress import Progress
 
 MOST_LINES_AT_A_BUS = 48
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Floats, Integers
+from pmucal_gpu.common.arrays import Floats, Integers
 from pmucal_gpu.network.fronts import plan_fronts
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Integers
+from pmucal_gpu.common.arrays import Integers
 
 # Up to this many variables, a front's time is Python's and not the arithmetic's.
 _SMALL_FRONT = 64

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from pmucal_gpu.common.arrays import Floats, Integers
 from pmucal_gpu.estimate.priors import FAULT_EFFECT, FAULTS, Spreads, spreads
-from pmucal_gpu.model.arrays import Floats, Integers
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.network.elimination import Factor, Marginals, SparseGaussian
 from pmucal_gpu.network.members import Constraint, End, Member, excess
-from pmucal_gpu.settings import Settings
+from pmucal_gpu.options.settings import Settings
 
 # Without noise a line's likelihood is so sharp that the network's share would drown in its rounding.
 _FINEST_BIAS_SD = 1e-5

@@ -4,9 +4,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
+from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.common.progress import Progress, no_progress
 from pmucal_gpu.estimate.conclusion import OWN_FINDINGS, conclude
 from pmucal_gpu.estimate.tabulate import Context
-from pmucal_gpu.findings import Finding
 from pmucal_gpu.network.buses import connect
 from pmucal_gpu.network.field_checks import rank_field_checks
 from pmucal_gpu.network.island import Island
@@ -15,7 +16,6 @@ from pmucal_gpu.network.members import Member
 from pmucal_gpu.network.propagation import Solution
 from pmucal_gpu.network.solving import solve
 from pmucal_gpu.network.types import LeftOut, NetworkLine, NetworkOutcome, NetworkSummary
-from pmucal_gpu.progress import Progress, no_progress
 from pmucal_gpu.result import Result, Verdict
 
 _UNSETTLED = ("ambiguous", "insufficient_data")

@@ -11,8 +11,8 @@ from typing import Literal
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.estimate.priors import FAULT_EFFECT
-from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.network.island import Island
 from pmucal_gpu.network.members import Member
 

@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from pmucal_gpu.common.arrays import Complexes, Floats, Integers
 from pmucal_gpu.estimate.refine import posterior_of
-from pmucal_gpu.model.arrays import Complexes, Floats, Integers
 from pmucal_gpu.network.types import NetworkLine
 from pmucal_gpu.result import Estimate, Summary
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Floats
+from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.estimate.priors import independent_mixtures
-from pmucal_gpu.model.arrays import Floats
 from pmucal_gpu.network.elimination import Marginals
 from pmucal_gpu.network.island import Island
-from pmucal_gpu.progress import Progress
 
 _MOST_ROUNDS = 30
 _DAMPING = 0.5

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from pmucal_gpu.common.progress import Progress
+from pmucal_gpu.common.text import listed
 from pmucal_gpu.network.buses import Connections
 from pmucal_gpu.network.island import Island, split_into_islands
 from pmucal_gpu.network.majority import Deadlock, deadlocks
 from pmucal_gpu.network.members import Constraint
 from pmucal_gpu.network.propagation import Solution, propagate
 from pmucal_gpu.network.types import LeftOut
-from pmucal_gpu.progress import Progress
-from pmucal_gpu.text import listed
 
 # All constraints around one loop are equally to blame, and those of loops beside it less so.
 _SHARE_OF_WORST = 0.7

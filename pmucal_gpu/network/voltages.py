@@ -7,11 +7,11 @@ from itertools import combinations
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from pmucal_gpu.common.text import listed
 from pmucal_gpu.estimate.noise import variance_of_mean
 from pmucal_gpu.model.line import parameters_pu
 from pmucal_gpu.network.members import FEWEST_COMMON_FRAMES, Constraint, End, Member, common_frames
 from pmucal_gpu.network.types import LeftOut
-from pmucal_gpu.text import listed
 
 # Readings this close are one instrument's, copied into two files.
 _IDENTICAL = 3e-6

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from pmucal_gpu.common.text import LINE_UNITS
+from pmucal_gpu.diagnosis.proposals import proposed_values
 from pmucal_gpu.model.channels import AXES
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.proposal import proposed_values
 from pmucal_gpu.report.words import STATUS_LABELS
 from pmucal_gpu.result import SUSPECT, Bias, Interval, Result, Span, Status
-from pmucal_gpu.text import LINE_UNITS
 
 
 @dataclass(frozen=True, kw_only=True)

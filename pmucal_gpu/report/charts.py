@@ -7,13 +7,13 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from pmucal_gpu.common.text import LINE_UNITS, in_display_units
 from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNELS, channel_label, is_angle
+from pmucal_gpu.options.settings import AccuracyClass
 from pmucal_gpu.report.svg import Axis, Chart, axis_over
 from pmucal_gpu.report.words import DISAGREEMENTS
 from pmucal_gpu.result import SURE, SUSPECT, Bias, Change, Interval, Residuals, Result, Window
-from pmucal_gpu.settings import AccuracyClass
-from pmucal_gpu.text import LINE_UNITS, in_display_units
 
 _SMALL = (260, 160)
 _MOST_DOTS = 60

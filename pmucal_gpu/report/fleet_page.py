@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from pmucal_gpu.common.text import listed, printable
 from pmucal_gpu.network.types import NetworkSummary
 from pmucal_gpu.report.brief import FleetRow
 from pmucal_gpu.report.network_map import neighbourhoods, whole_network
 from pmucal_gpu.report.rendering import render
 from pmucal_gpu.report.words import counted
-from pmucal_gpu.text import listed, printable
 
 MOST_LINES_LISTED = 15
 _WIDEST_NAME = 30

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Complexes, Floats
+from pmucal_gpu.common.arrays import Complexes, Floats
 
 Neighbours = tuple[tuple[int, ...], ...]
 

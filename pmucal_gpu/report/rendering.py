@@ -5,11 +5,11 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from pmucal_gpu.common.text import LINE_UNITS, in_display_units, moment, percent_chance, printable
 from pmucal_gpu.model.channels import channel_label, is_angle
 from pmucal_gpu.report import words
 from pmucal_gpu.report.charts import fault_style
 from pmucal_gpu.result import SURE
-from pmucal_gpu.text import LINE_UNITS, in_display_units, moment, percent_chance, printable
 from pmucal_gpu.version import VERSION
 
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Floats
+from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS
+from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.report.svg import Axis, Chart, axis_over
 from pmucal_gpu.result import Projection, Scan, ScanPicture
-from pmucal_gpu.settings import Settings
 
 MOST_REGIONS = 9
 _FEWEST_INLIERS = 3

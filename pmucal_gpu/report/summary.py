@@ -5,9 +5,9 @@ import io
 import math
 from collections.abc import Iterator, Sequence
 
+from pmucal_gpu.common.text import LINE_UNITS, in_display_units, printable
 from pmucal_gpu.model.channels import CHANNELS, is_angle
 from pmucal_gpu.report.brief import Brief, FleetRow
-from pmucal_gpu.text import LINE_UNITS, in_display_units, printable
 
 Cell = str | float | None
 

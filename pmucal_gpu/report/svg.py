@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pmucal_gpu.model.arrays import Floats
+from pmucal_gpu.common.arrays import Floats
 
 Tick = tuple[float, str]
 

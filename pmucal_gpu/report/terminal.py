@@ -8,10 +8,7 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS, channel_label
-from pmucal_gpu.model.line import Line
-from pmucal_gpu.result import SUSPECT, Estimate, Interval, Result, Scan
-from pmucal_gpu.text import (
+from pmucal_gpu.common.text import (
     DISAGREEMENT_LABELS,
     LINE_UNITS,
     moment,
@@ -20,6 +17,9 @@ from pmucal_gpu.text import (
     signed_bias,
     signed_offset,
 )
+from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS, channel_label
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.result import SUSPECT, Estimate, Interval, Result, Scan
 
 _COLOURS = {"healthy": "green", "biased": "red", "ambiguous": "yellow", "model_mismatch": "magenta"}
 _MOST_ROWS = 5

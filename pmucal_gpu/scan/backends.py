@@ -7,10 +7,10 @@ from functools import cache
 from importlib.util import find_spec
 from typing import Literal
 
-from pmucal_gpu.errors import first_line
-from pmucal_gpu.model.pi import Equations
+from pmucal_gpu.common.errors import first_line
 from pmucal_gpu.scan.cube import Cube
 from pmucal_gpu.scan.kernel import Kernel
+from pmucal_gpu.scan.paper import Equations
 
 BackendName = Literal["cuda", "numba", "numpy"]
 BACKENDS: tuple[BackendName, ...] = ("cuda", "numba", "numpy")

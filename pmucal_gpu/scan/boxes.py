@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Flags, Floats, Integers
+from pmucal_gpu.common.arrays import Flags, Floats, Integers
 from pmucal_gpu.scan.cube import Cube, Shape, as_shape
 from pmucal_gpu.scan.rule import CHANNELS, Masks, from_masks, sorted_with_zero, to_masks
 

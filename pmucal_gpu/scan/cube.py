@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Floats, Integers
-from pmucal_gpu.model.bias_map import BiasMap
+from pmucal_gpu.common.arrays import Floats, Integers
+from pmucal_gpu.scan.bias_map import BiasMap
 from pmucal_gpu.scan.rule import Score, Scores, largest_gap, to_masks
 
 Shape = tuple[int, int, int]

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from pmucal_gpu.errors import PmucalError, first_line
-from pmucal_gpu.model.arrays import Integers
-from pmucal_gpu.model.bias_map import BiasMap
-from pmucal_gpu.model.pi import Equations
+from pmucal_gpu.common.arrays import Integers
+from pmucal_gpu.common.errors import PmucalError, first_line
+from pmucal_gpu.scan.bias_map import BiasMap
 from pmucal_gpu.scan.cube import Cube, Shape, as_shape
 from pmucal_gpu.scan.dense import DenseKernel
 from pmucal_gpu.scan.kernel import GpuError, Kernel, rows_of
 from pmucal_gpu.scan.numpy_backend import NumpyKernel
+from pmucal_gpu.scan.paper import Equations
 from pmucal_gpu.scan.rule import CHANNELS, Score
 from pmucal_gpu.scan.sieve import Sieve
 

@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from pmucal_gpu.errors import first_line
-from pmucal_gpu.model.arrays import Floats, Integers
+from pmucal_gpu.common.arrays import Floats, Integers
+from pmucal_gpu.common.errors import first_line
 
 # Up to here, comparing every pair is far quicker than importing SciPy.
 _FEW_POINTS = 1024

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pmucal_gpu.errors import PmucalError
-from pmucal_gpu.model.arrays import Integers
-from pmucal_gpu.model.bias_map import BiasMap
-from pmucal_gpu.model.pi import Equations
+from pmucal_gpu.common.arrays import Integers
+from pmucal_gpu.common.errors import PmucalError
+from pmucal_gpu.scan.bias_map import BiasMap
 from pmucal_gpu.scan.cube import Cube, Shape
+from pmucal_gpu.scan.paper import Equations
 from pmucal_gpu.scan.rule import Score
 
 _CPU_TILE_BYTES = 1 << 21

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pmucal_gpu.findings import Finding
+from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.common.text import listed
 from pmucal_gpu.model.channels import AXES, channel_label
-from pmucal_gpu.model.pi import PaperMap
 from pmucal_gpu.scan.cube import Cube
 from pmucal_gpu.scan.grid import auto_shape, grid_text
 from pmucal_gpu.scan.near_best import MEANINGLESS_INLIERS
+from pmucal_gpu.scan.paper import PaperMap
 from pmucal_gpu.scan.regions import outliers_of
 from pmucal_gpu.scan.rule import CHANNELS, Scores, count_outliers
-from pmucal_gpu.text import listed
 
 _LEAST_LOAD_SPREAD = 0.02
 # Here, an error of 1e-8 in the computed R, X and B can already move a bias by the usual tolerance.

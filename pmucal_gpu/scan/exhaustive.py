@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from pmucal_gpu.progress import Progress
+from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.scan.cube import Cube, Shape, as_shape
 from pmucal_gpu.scan.kernel import Kernel, inside_cube
 from pmucal_gpu.scan.rule import Score

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pmucal_gpu.model.bias_map import BiasMap
+from pmucal_gpu.options.settings import Settings
+from pmucal_gpu.scan.bias_map import BiasMap
 from pmucal_gpu.scan.cube import Shape, as_shape
-from pmucal_gpu.settings import Settings
 
 MOST_NODES_AN_AXIS = 100_001
 MOST_AUTO_NODES_AN_AXIS = 20_001

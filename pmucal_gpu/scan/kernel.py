@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from pmucal_gpu.errors import PmucalError
-from pmucal_gpu.model.arrays import Integers
+from pmucal_gpu.common.arrays import Integers
+from pmucal_gpu.common.errors import PmucalError
 from pmucal_gpu.scan.cube import Cube, Shape, as_shape
 from pmucal_gpu.scan.rule import Score
 

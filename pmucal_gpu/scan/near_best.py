@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Floats, Integers
+from pmucal_gpu.common.arrays import Floats, Integers
 from pmucal_gpu.scan.boxes import Boxes, split, whole_cube
 from pmucal_gpu.scan.cube import Cube
 from pmucal_gpu.scan.guesses import guesses

@@ -8,7 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from pmucal_gpu.model.arrays import Integers
+from pmucal_gpu.common.arrays import Integers
 from pmucal_gpu.scan import numba_kernel
 from pmucal_gpu.scan.cube import Cube, Shape
 from pmucal_gpu.scan.kernel import rows_of

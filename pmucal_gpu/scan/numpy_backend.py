@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pmucal_gpu.model.arrays import Integers
+from pmucal_gpu.common.arrays import Integers
 from pmucal_gpu.scan.cube import Cube, Shape, places_in
 from pmucal_gpu.scan.rule import CHANNELS, Score, largest_gap
 from pmucal_gpu.scan.sieve import OUTLIER_FROM, Sieve

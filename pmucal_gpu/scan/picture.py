@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Floats, Integers
+from pmucal_gpu.common.arrays import Floats, Integers
 from pmucal_gpu.model.channels import AXES
 from pmucal_gpu.result import Projection, ScanPicture
 from pmucal_gpu.scan.cube import Cube, as_shape, places_in

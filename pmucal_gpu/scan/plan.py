@@ -4,16 +4,16 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from pmucal_gpu.errors import InputError
-from pmucal_gpu.model.bias_map import BiasMap
+from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.model.recording import FEWEST_FRAMES
+from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.scan import backends
 from pmucal_gpu.scan.backends import BackendName
+from pmucal_gpu.scan.bias_map import BiasMap
 from pmucal_gpu.scan.cube import Cube, Shape
 from pmucal_gpu.scan.grid import MOST_NODES_AN_AXIS, auto_shape, grid_text, named_shape, thinned
 from pmucal_gpu.scan.guesses import guesses
 from pmucal_gpu.scan.rule import CHANNELS
-from pmucal_gpu.settings import Settings
 
 SearchName = Literal["exhaustive", "dense", "pruned"]
 

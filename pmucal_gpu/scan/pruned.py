@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pmucal_gpu.model.arrays import Flags
-from pmucal_gpu.progress import Progress
+from pmucal_gpu.common.arrays import Flags
+from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.scan.boxes import Boxes, split, whole_cube
 from pmucal_gpu.scan.cube import Cube
 from pmucal_gpu.scan.kernel import Kernel, inside_cube

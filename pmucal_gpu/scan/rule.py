@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmucal_gpu.model.arrays import Flags, Floats, Integers
+from pmucal_gpu.common.arrays import Flags, Floats, Integers
 
 CHANNELS = 7
 # Sets of inliers, with bit c for channel c.

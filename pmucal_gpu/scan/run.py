@@ -4,25 +4,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmucal_gpu.errors import InputError, PmucalError
-from pmucal_gpu.findings import Finding
-from pmucal_gpu.model.bias_map import BiasMap
+from pmucal_gpu.common.errors import InputError, PmucalError
+from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.common.progress import Progress, no_progress
 from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.pi import Equations, paper_equations, paper_map
 from pmucal_gpu.model.recording import FrameStore
-from pmucal_gpu.progress import Progress, no_progress
+from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.result import Scan, ScanPicture
 from pmucal_gpu.scan import backends
+from pmucal_gpu.scan.bias_map import BiasMap
 from pmucal_gpu.scan.dense import equations_of
 from pmucal_gpu.scan.doubts import doubts, low_excitation
 from pmucal_gpu.scan.kernel import GpuError
 from pmucal_gpu.scan.near_best import near_best
+from pmucal_gpu.scan.paper import Equations, paper_equations, paper_map
 from pmucal_gpu.scan.picture import picture
 from pmucal_gpu.scan.plan import Plan, check_scan_settings, make_plan
 from pmucal_gpu.scan.regions import zero_regions
 from pmucal_gpu.scan.search import Found, execute
-from pmucal_gpu.settings import Settings
 
 __all__ = ["ScanOutcome", "check_scan_settings", "paper_scan", "run_scan"]
 

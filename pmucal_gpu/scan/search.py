@@ -3,11 +3,11 @@
 import time
 from typing import NamedTuple
 
-from pmucal_gpu.model.pi import Equations
-from pmucal_gpu.progress import Progress, no_progress
+from pmucal_gpu.common.progress import Progress, no_progress
 from pmucal_gpu.scan import backends
 from pmucal_gpu.scan.exhaustive import search_exhaustive
 from pmucal_gpu.scan.guesses import guesses
+from pmucal_gpu.scan.paper import Equations
 from pmucal_gpu.scan.plan import Plan
 from pmucal_gpu.scan.pruned import search_pruned
 from pmucal_gpu.scan.rule import Score

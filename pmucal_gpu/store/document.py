@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pmucal_gpu.errors import InputError
+from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.result import Result
 from pmucal_gpu.store.codec import DecodeError, decode, encode
 from pmucal_gpu.store.rows import restore_rows

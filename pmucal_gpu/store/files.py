@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pmucal_gpu.atomic import replacing
-from pmucal_gpu.errors import InputError
+from pmucal_gpu.common.atomic import replacing
+from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.result import Result
 from pmucal_gpu.store.document import result_from_dict, result_to_dict
 

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from pmucal_gpu.common.text import DISAGREEMENT_LABELS, LINE_UNITS
 from pmucal_gpu.model.channels import AXES, CHANNELS, PHASORS, SCAN_CHANNELS
 from pmucal_gpu.result import Estimate, Region, Result, Scan, Window
 from pmucal_gpu.store.codec import DecodeError
-from pmucal_gpu.text import DISAGREEMENT_LABELS, LINE_UNITS
 
 Table = tuple[str, dict[str, Any], Collection[str]]
 

@@ -9,8 +9,8 @@ from benchmarks.accuracy import NOISES, listed_branches, refined
 from benchmarks.baselines import trusting_sending_end
 from benchmarks.power_flows import solved_branches
 from pmucal_gpu import Line, Settings, Source, calibrate
+from pmucal_gpu.checks import read_recording
 from pmucal_gpu.model.line import parameters_pu
-from pmucal_gpu.readers import read_recording
 from tests.lines import faulty, scaled
 from tests.support import outside_data
 

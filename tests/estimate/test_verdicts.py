@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pmucal_gpu import InputError, Recording, Settings, calibrate, result_to_dict
-from pmucal_gpu.model.simulator import PAPER_LINE, simulate
+from pmucal_gpu.simulate.plain import PAPER_LINE, simulate
 from tests.lines import IR, IS, NOISY, VR, VS, codes, complex_noise, faulty, holds, run
 
 

@@ -4,7 +4,7 @@ from functools import cache
 import pytest
 
 from pmucal_gpu import calibrate_fleet, calibration
-from pmucal_gpu.fleet.demo import write_demo_fleet
+from pmucal_gpu.simulate.fleet import write_demo_fleet
 from tests.fleet.fleets import outcome, read_rows, write_rows
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from pmucal_gpu import InputError, Line, Settings, calibrate, calibrate_fleet, calibration, load_result
-from pmucal_gpu.fleet.demo import write_demo_fleet
-from pmucal_gpu.readers import write_recording
+from pmucal_gpu.io import write_recording
+from pmucal_gpu.simulate.fleet import write_demo_fleet
 from tests.fleet.fleets import HOSTILE_NAMES, outcome, read_rows, stored, write_rows
 from tests.report.samples import BASE, stepping_recording
 from tests.support import outside_data, pmucal

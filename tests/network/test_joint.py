@@ -13,9 +13,9 @@ from benchmarks.scoring import Score
 from pmucal_gpu import Recording, Settings, calibrate
 from pmucal_gpu.model.line import parameters_pu, phasor_bases
 from pmucal_gpu.model.recording import Frames
-from pmucal_gpu.model.simulator import PAPER_LINE, Scenario, phasors_between, record
 from pmucal_gpu.network.joint import calibrate_network
 from pmucal_gpu.network.types import NetworkLine
+from pmucal_gpu.simulate.plain import PAPER_LINE, Scenario, phasors_between, record
 from tests.lines import codes, complex_noise, faulty, holds
 from tests.support import outside_data
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pmucal_gpu import Settings, calibrate
 from pmucal_gpu.model.recording import Frames, Recording
-from pmucal_gpu.model.simulator import Scenario, simulate
+from pmucal_gpu.simulate.plain import Scenario, simulate
 
 BASE = Scenario(frames=300, noise=1e-4)
 START_NS = 1_767_225_600 * 10**9  # 2026-01-01

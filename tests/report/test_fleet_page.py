@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmucal_gpu import InputError, calibrate_fleet
-from pmucal_gpu.fleet.demo import write_demo_fleet
 from pmucal_gpu.network.types import FieldCheck, LeftOut, NetworkSummary
 from pmucal_gpu.report.brief import FleetRow, brief_of, ranked
 from pmucal_gpu.report.fleet_page import fleet_page
 from pmucal_gpu.report.layout import place_buses
+from pmucal_gpu.simulate.fleet import write_demo_fleet
 from tests.fleet.fleets import HOSTILE_NAMES, read_rows, write_rows
 from tests.report.samples import sample
 from tests.report.test_line_page import OVERFLOW, report

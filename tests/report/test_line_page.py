@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from pmucal_gpu import InputError, Source, save_result, write_report
 from pmucal_gpu.cli import app
-from pmucal_gpu.findings import Finding
+from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.report.brief import brief_of
 from pmucal_gpu.report.svg import Axis, Chart, axis_over
 from tests.report.samples import KINDS, sample

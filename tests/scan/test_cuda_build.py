@@ -39,7 +39,7 @@ def test_each_file_compiles_by_itself(tmp_path):
 WITH_REAL_CUPY = f"""
 import cupy
 from pmucal_gpu import InputError, Settings, calibrate
-from pmucal_gpu.model.simulator import PAPER_CASES, simulate
+from pmucal_gpu.simulate.plain import PAPER_CASES, simulate
 
 for name in {(*NUMPY_NAMES, "asarray", "empty", "get_default_memory_pool", "RawModule")}:
     getattr(cupy, name)

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 
 from pmucal_gpu import InputError, PmucalError, Settings
-from pmucal_gpu.model.simulator import PAPER_CASES
 from pmucal_gpu.scan import backends, cuda_backend
 from pmucal_gpu.scan.selftest import self_test
+from pmucal_gpu.simulate.plain import PAPER_CASES
 from tests.lines import codes, run
 from tests.scan.cubes import STARTS, by_the_book, cubes, random_cube, searched
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from pmucal_gpu import InputError, Line, Settings, calibrate
 from pmucal_gpu.model.channels import SCAN_CHANNELS
 from pmucal_gpu.model.line import parameters_pu
-from pmucal_gpu.model.pi import direct_parameters, jacobian, paper_map
 from pmucal_gpu.model.recording import Frames
-from pmucal_gpu.model.simulator import PAPER_CASES, Scenario, simulate
+from pmucal_gpu.scan.paper import direct_parameters, jacobian, paper_map
+from pmucal_gpu.simulate.plain import PAPER_CASES, Scenario, simulate
 from tests.lines import run
 
 LINES = st.builds(

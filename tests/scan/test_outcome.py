@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 
 from pmucal_gpu import InputError, Settings, calibrate
-from pmucal_gpu.model.simulator import PAPER_CASES, PAPER_LINE
 from pmucal_gpu.scan import backends, run_scan
 from pmucal_gpu.scan.cube import places_in
+from pmucal_gpu.simulate.plain import PAPER_CASES, PAPER_LINE
 from tests.lines import codes, run
 from tests.scan.cubes import cubes
 

@@ -1,0 +1,171 @@
+"""A source read from end to end: choose the terminals, read them, pair them, settle units and conventions."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from pmucal_gpu.checks import check_conventions
+from pmucal_gpu.checks.phasors import SpooledFrames
+from pmucal_gpu.checks.units import settle_units
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.progress import Progress
+from pmucal_gpu.common.text import moment
+from pmucal_gpu.io.layout.choice import Wish, both_ends, one_end
+from pmucal_gpu.io.layout.detect import Layout
+from pmucal_gpu.io.layout.mapping import EndMap
+from pmucal_gpu.io.layout.terminals import ENDS, Terminal
+from pmucal_gpu.io.names import words
+from pmucal_gpu.io.notes import Notes
+from pmucal_gpu.io.rows import FIRST_STATUS_FLAW, FLAWS, Rows, Spool
+from pmucal_gpu.io.timing.pairing import paired, period_ns
+from pmucal_gpu.io.track import Choice, Export, Track, read_track
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, Recording, require_frames
+from pmucal_gpu.options.source import Source
+
+_IN_MEMORY_FRAMES = 1 << 18
+# C37.118 gives these rates to 50 Hz systems alone.
+_RATES_AT_50_HZ = (25, 50, 100)
+
+
+def assemble_recording(source: Source, line: Line, progress: Progress) -> Recording:
+    name = " and ".join(filter(None, (source.file, source.file_r)))
+    exports, wishes = exports_of(source), wishes_of(source)
+    tracks = [read_track(export, choice, progress) for export, choice in plan(exports, wishes)]
+    terminals = [terminal for track in tracks for terminal in track.terminals]
+    notes = Notes()
+    _note_choice(terminals, wishes, len(exports) == 1, notes)
+    for track in tracks:
+        notes.extend(track.notes)
+    spool = tracks[0].spool
+    if len(tracks) == 2:
+        _check_pairable(name, tracks)
+        spool = _sound(paired(spool, tracks[1].spool, notes), spool.width + tracks[1].spool.width, notes)
+    elif not tracks[0].flawless:
+        spool = _sound(spool.chunks(), spool.width, notes)
+    _require_enough(name, spool, tracks, notes)
+
+    with np.errstate(all="ignore"):
+        recipes = settle_units(terminals, spool.sample().values, line, source.angle_unit, notes)
+    store: FrameStore = SpooledFrames(spool, recipes)
+    store = store.read(0, len(store)) if len(store) <= _IN_MEMORY_FRAMES else store
+    rate = round(1e9 / period_ns(spool.read(0, 512).time_ns))
+    stated = next(filter(None, (export.first.frequency_hz for export in exports)), None)
+    frequency_hz = stated or (50.0 if rate in _RATES_AT_50_HZ else None)
+    recording = Recording(store, name, notes.dropped, tuple(notes.findings), tracks[0].dated, frequency_hz)
+    return check_conventions(recording, line, ends_apart=len(exports) == 2)
+
+
+def exports_of(source: Source) -> list[Export]:
+    names = [source.file, *filter(None, [source.file_r])]
+    zones = [zone.strip() for zone in (source.time_zone or "").split(",")]
+    if len(zones) > len(names):
+        raise InputError(f"--time-zone takes one zone, or one for each end's file; got {source.time_zone!r}.")
+    return [Export(name, source, zones[at % len(zones)]) for at, name in enumerate(names)]
+
+
+def wishes_of(source: Source) -> list[Wish]:
+    maps = EndMap.read_both(Path(source.map), source.encoding) if source.map else (None, None)
+    return [Wish(*wish) for wish in zip(ENDS, (source.sending, source.receiving), maps, strict=True)]
+
+
+def plan(exports: Sequence[Export], wishes: Sequence[Wish]) -> list[tuple[Export, Choice]]:
+    """One pass if both ends share their rows, and else one for each end."""
+
+    def alone(wish: Wish) -> Choice:
+        return lambda layout: [one_end(layout, wish)]
+
+    def one_of_both(at: int) -> Choice:
+        return lambda layout: both_ends(layout, wishes)[at : at + 1]
+
+    def together(layout: Layout) -> list[Terminal]:
+        ends = both_ends(layout, wishes)
+        return (
+            ends if (ends[0].time, ends[0].key) == (ends[1].time, ends[1].key) and not layout.is_long else []
+        )
+
+    if len(exports) == 1:
+        choices = [together] if together(exports[0].first) else [one_of_both(0), one_of_both(1)]
+        return [(exports[0], choice) for choice in choices]
+    sending, receiving = (one_end(export.first, wish) for export, wish in zip(exports, wishes, strict=True))
+    if exports[0].paths[0].samefile(exports[1].paths[0]) and sending == receiving:
+        raise InputError(
+            f"{exports[0].name}: is given for both ends. A line needs a different terminal at each."
+        )
+    return [(export, alone(wish)) for export, wish in zip(exports, wishes, strict=True)]
+
+
+def _note_choice(terminals: Sequence[Terminal], wishes: Sequence[Wish], one_file: bool, notes: Notes) -> None:
+    asked = [words(wish.name or wish.end) for wish in wishes]
+    if one_file and asked != [words(terminal.name) for terminal in terminals]:
+        notes.add(
+            "ends",
+            f"The sending end is {terminals[0].name!r}, and the receiving end {terminals[1].name!r}.",
+        )
+    for terminal in terminals:
+        if terminal.voltage.name != terminal.current.name:
+            voltage, current = terminal.voltage.headings[0], terminal.current.headings[0]
+            notes.add(
+                "voltage_choice", f"The voltage {voltage!r} was taken to go with the current {current!r}."
+            )
+
+
+def _check_pairable(name: str, tracks: Sequence[Track]) -> None:
+    if all(len(track.spool) for track in tracks) and tracks[0].dated != tracks[1].dated:
+        raise InputError(
+            f"{name}: one end's stamps have a date and the other's have none, so they cannot be paired."
+        )
+    if (grain := max(track.grain_ns for track in tracks)) > 1.01e9:
+        raise InputError(
+            f"{name}: the time stamps go in steps of {grain / 1e9:.4g} s, too coarse to pair the ends by. "
+            "A spreadsheet or a 32-bit float rounds them so: export the data again with full stamps."
+        )
+
+
+def _sound(parts: Iterable[Rows], width: int, notes: Notes) -> Spool:
+    spool = Spool(width)
+    for rows in parts:
+        for reason, count in zip(FLAWS[1:], np.bincount(rows.flaw, minlength=len(FLAWS))[1:], strict=True):
+            notes.drop(reason, count)
+        spool.append(rows[rows.flaw == 0] if rows.flaw.any() else rows)
+    return spool
+
+
+def _require_enough(name: str, spool: Spool, tracks: Sequence[Track], notes: Notes) -> None:
+    flagged = {reason: count for reason in FLAWS[FIRST_STATUS_FLAW:] if (count := notes.dropped[reason])}
+    reasons = ", ".join(
+        f"{count:,} {reason.removeprefix('status_').replace('_', ' ')}" for reason, count in flagged.items()
+    )
+    way_out = "If that column is not the C37.118 status word, --ignore-status turns the filter off."
+    if len(spool) >= FEWEST_FRAMES:
+        if sum(flagged.values()) > len(spool):
+            notes.add(
+                "status_filter", f"The status column rules out most frames ({reasons}). {way_out}", "warning"
+            )
+        return
+    if flagged:
+        raise InputError(f"{name}: the status column rules out every frame, or nearly ({reasons}). {way_out}")
+    if (
+        len(tracks) == 2
+        and all(len(track.spool) >= FEWEST_FRAMES for track in tracks)
+        and not notes.dropped["missing"]
+    ):
+        raise InputError(
+            f"{name}: the ends have no frames in common. The sending end runs {_span(tracks[0])}, the "
+            f"receiving end {_span(tracks[1])}. If their clocks differ, say how with --time-zone "
+            "ZONE,ZONE_R or --date-order."
+        )
+    for track in tracks:
+        headings = [
+            h for terminal in track.terminals for h in terminal.voltage.headings + terminal.current.headings
+        ]
+        blank = np.isnan(track.spool.sample().values).all(axis=0)
+        if len(track.spool) and blank.any():
+            raise InputError(f"{name}: the column {headings[int(blank.argmax())]!r} holds no numbers.")
+    require_frames(name, len(spool), notes.dropped)
+
+
+def _span(track: Track) -> str:
+    first, last = (track.spool.read(at, at + 1).time_ns[0] / 1e9 for at in (0, len(track.spool) - 1))
+    return f"from {moment(first, track.dated)} to {moment(last, track.dated)}"

@@ -1,0 +1,181 @@
+"""Ends whose frames carry the same stamp but were measured some frames apart."""
+
+import math
+
+import numpy as np
+
+from pmucal_gpu.checks.misfit import live_frames, middle
+from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.io.notes import Notes
+from pmucal_gpu.io.rows import CHUNK_ROWS, Rows, Spool
+from pmucal_gpu.io.timing.pairing import nearest, period_ns
+from pmucal_gpu.model.line import Line, parameters_pu
+from pmucal_gpu.model.recording import Frames, FrameStore
+
+_STRETCH_FRAMES = 4096
+_FITTED_FRAMES = 600
+_FEWEST_FRAMES = 40
+# A lag must cut the misfit's changes from frame to frame beyond chance, or else most of the misfit itself,
+# since a drifting bias can make a lag explain a part of that.
+_SIGMAS, _SMOOTH_GAIN = 5.0, 3.0
+_PLAINLY_WORSE = 1.0
+_ROUNDING_PU = 2e-6
+
+
+class _Realigned:
+    def __init__(self, spool: Spool) -> None:
+        self._spool = spool
+
+    def __len__(self) -> int:
+        return len(self._spool)
+
+    def read(self, start: int, stop: int) -> Frames:
+        rows = self._spool.read(start, stop)
+        return Frames(rows.time_ns, np.ascontiguousarray(rows.values).view(np.complex128).T.copy())
+
+
+def realigned(store: FrameStore, line: Line, notes: Notes) -> FrameStore:
+    """The store with its ends paired as they were measured, if changes of load or frequency show a lag."""
+    count = min(-(-len(store) // (4 * _STRETCH_FRAMES)) * 2 - 1, 5)
+    starts = np.linspace(0, max(len(store) - _STRETCH_FRAMES, 0), count + 2)[1:-1].astype(int).tolist()
+    stretches = [store.read(start, min(start + _STRETCH_FRAMES, len(store))) for start in starts]
+    lags, exact = zip(*(_lag(frames, line) for frames in stretches), strict=True)
+    lag = max(lags, key=lambda lag: lags.count(lag) * bool(lag))
+    if not lag:
+        return store
+    period = period_ns(stretches[lags.index(lag)].time_ns)
+    size = f"{abs(lag)} frame{'s' * (abs(lag) > 1)} ({abs(lag) * period / 1e6:.0f} ms)"
+    way = "late" if lag > 0 else "early"
+    fact = f"There is a time offset between the ends: the receiving end is stamped {size} too {way}"
+    if not any(sure for found, sure in zip(lags, exact, strict=True) if found == lag):
+        notes.add(
+            "time_offset", f"{fact}, or about that. Correct the stamps, then calibrate again.", "mismatch"
+        )
+        return store
+    if 2 * lags.count(lag) < len(lags):
+        notes.add(
+            "time_offset", f"{fact} in a part of the recording. Calibrate the parts one by one.", "mismatch"
+        )
+        return store
+    notes.add(
+        "time_offset", f"{fact}. The frames were paired anew, or it would pass for an angle bias.", "warning"
+    )
+    spool = Spool(8)
+    for start in range(0, len(store), CHUNK_ROWS):
+        low = max(start - 2 * abs(lag), 0)
+        frames = store.read(low, min(start + CHUNK_ROWS + 2 * abs(lag), len(store)))
+        own = np.arange(start, min(start + CHUNK_ROWS, len(store))) - low
+        own, phasors = _shifted(frames, own, lag, period)
+        spool.append(Rows.sound(frames.time_ns[own], np.ascontiguousarray(phasors.T).view(np.float64)))
+    notes.drop("unpaired", len(store) - len(spool))
+    return _Realigned(spool)
+
+
+def note_likely_offset(frames: Frames, phasors_pu: Complexes, line: Line, notes: Notes) -> None:
+    """On a steady load, one frame's lag is just a turn of one end. Say so if the turn has that size."""
+    period = period_ns(frames.time_ns)
+    steps = np.angle(frames.phasors[0, 1:] * frames.phasors[0, :-1].conj())
+    turn = middle(steps)
+    if period > 2e8 or abs(turn) < math.radians(0.05) or middle(np.abs(steps - turn)) > 0.5 * abs(turn):
+        return
+    r, x, b = parameters_pu(line)
+    vs, vr, i_s, i_r = phasors_pu
+    series = i_s - 0.5j * b * vs
+    due_vr = vs - complex(r, x) * series
+    # The reference X may be a tenth out, which leaves the voltage's turn far less certain than the current's.
+    doubts = (0.3 * abs(turn) + 0.15 * x * middle(np.abs(series)), 0.3 * abs(turn))
+    turns = [
+        middle(np.angle(read * due.conj())) for read, due in ((vr, due_vr), (i_r, 0.5j * b * due_vr - series))
+    ]
+    for sign in (1, -1):
+        if all(abs(found - sign * turn) < doubt for found, doubt in zip(turns, doubts, strict=True)):
+            message = (
+                f"The ends' angles differ by about {math.degrees(abs(turn)):.2f}°, which is how far the "
+                f"phasors turn in one frame at {abs(turn) / math.tau / period * 1e9:.3f} Hz off nominal. A "
+                "time offset of one frame would look the same as this angle bias: check the stamps, or "
+                "record at another frequency."
+            )
+            notes.add("possible_time_offset", message, "warning")
+
+
+def _shifted(frames: Frames, own: np.ndarray, lag: int, period: float) -> tuple[np.ndarray, Complexes]:
+    """Those of `own` that have a partner `lag` periods later, with that partner's receiving end."""
+    due = frames.time_ns[own] + round(lag * period)
+    partner = nearest(frames.time_ns, due)
+    found = np.abs(frames.time_ns[partner] - due) < 0.5 * period
+    phasors = frames.phasors[:, own[found]]
+    phasors[1::2] = frames.phasors[1::2, partner[found]]
+    return own[found], phasors
+
+
+def _lag(frames: Frames, line: Line) -> tuple[int, bool]:
+    """By how many frames the receiving end is stamped late, and whether that number is exact."""
+    frames = Frames(frames.time_ns, frames.per_unit(line))
+    live = live_frames(frames.phasors, len(frames))
+    if len(live) < _FEWEST_FRAMES:
+        return 0, True
+    frames, period = Frames(frames.time_ns[live], frames.phasors[:, live]), period_ns(frames.time_ns)
+    # Short runs of neighbours from all over the stretch.
+    every = np.arange(len(frames))
+    own = every[every // 20 % -(-len(frames) // _FITTED_FRAMES) == 0]
+    scales: dict[int, Floats] = {}
+
+    def cost(lag: int) -> float:
+        if lag not in scales:
+            scales[lag] = _misfit_scales(_shifted(frames, own, lag, period)[1])
+        return float(np.log(scales[lag]).sum())
+
+    # The usual case, and a quick one: ends that are out of step fit no worse for one frame more.
+    if cost(1) > cost(0) + _PLAINLY_WORSE and cost(-1) > cost(0) + _PLAINLY_WORSE:
+        return 0, True
+    best = min((0, 1, -1, _likeliest_lag(frames, period)), key=cost)
+    while best and (better := min((best, best + 1, best - 1), key=cost)) != best and len(scales) < 40:
+        best = better
+    if not best:
+        return 0, True
+    # How far chance moves the log of a gain.
+    chance = 1 / math.sqrt(max(len(own) * (1 - abs(best) / len(frames)), 1))
+    gain = np.log(scales[0] / scales[best])
+    clear = gain[0].max() > math.log(_SMOOTH_GAIN) + chance or gain[1].max() > _SIGMAS * chance
+    if not clear or gain.min() < -3 * chance or gain[0].sum() < 0:
+        return 0, True
+    return best, min(cost(best - 1), cost(best + 1)) > cost(best) + 3 * chance
+
+
+def _likeliest_lag(frames: Frames, period: float) -> int:
+    """Where changes of current and of frequency at the two ends line up best."""
+    slots = np.concatenate(
+        [[0], np.cumsum(np.clip(np.rint(np.diff(frames.time_ns) / period), 1, 64))]
+    ).astype(int)
+    turns = np.angle(frames.phasors[:2, 1:] * frames.phasors[:2, :-1].conj())
+    changes = np.vstack([np.diff(np.abs(frames.phasors[2:]))[:, 1:], np.diff(turns)])
+    size = 1 << int(1.4 * slots[-1]).bit_length()
+    signs = np.zeros((4, size), np.float32)
+    signs[:, slots[2:]] = np.sign(changes)
+    spectra = np.fft.rfft(signs)
+    match = np.fft.irfft(spectra[0].conj() * spectra[1] + spectra[2].conj() * spectra[3])
+    lags = np.arange(-(slots[-1] // 3), slots[-1] // 3 + 1)
+    return int(lags[match[lags].argmax()])
+
+
+def _misfit_scales(phasors_pu: Complexes) -> Floats:
+    """The size of what the sending end cannot predict of Vr and Ir, and of its changes from frame to frame.
+
+    The prediction is exact for any line and any ratio errors, so the reference and the biases play no part.
+    """
+    if phasors_pu.shape[1] < _FEWEST_FRAMES // 2:
+        return np.full((2, 2), 1e30)
+    phasors = phasors_pu * (np.abs(phasors_pu[0]) / phasors_pu[0])
+    given, wanted = phasors[0::2], phasors[1::2]
+    weighted = given.conj()
+    for _ in range(3):
+        gram = weighted @ given.T
+        solution = np.linalg.solve(gram + 1e-13 * np.diag(gram.diagonal() + 1), weighted @ wanted.T)
+        misfit = wanted - solution.T @ given
+        sizes = np.abs(misfit)
+        scale = np.array([middle(row) for row in sizes]) + _ROUNDING_PU
+        distance = (sizes / scale[:, None]).max(axis=0)
+        if distance.max() < 6:
+            break
+        weighted = given.conj() * (distance < 3)
+    return np.array([scale, [middle(row) + _ROUNDING_PU for row in np.abs(np.diff(misfit))]])

@@ -1,0 +1,102 @@
+"""Readings to positive-sequence phasors in volts and amps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmucal_gpu.checks.misfit import usual_level
+from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.io.layout.terminals import Phasor, Terminal
+from pmucal_gpu.io.rows import Spool
+from pmucal_gpu.model.recording import Frames
+
+LARGEST_UNBALANCE = 0.25
+RADIANS_IN = {"deg": math.pi / 180, "rad": 1.0}
+TURN = complex(np.exp(2j * math.pi / 3))
+# What brings each phase into line with phase A. A voltage between phases is √3 larger and 30° ahead.
+_ALIGN = {"p": 1, "": 1, "a": 1, "b": TURN, "c": TURN**2}
+_ALIGN |= {pair: _ALIGN[pair[0]] / (1 - TURN**2) for pair in ("ab", "bc", "ca")}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How one phasor is made from the columns that start at `start`."""
+
+    phasor: Phasor
+    start: int
+    # For each phase. Empty for real and imaginary parts.
+    angle_units: tuple[str, ...]
+    # Volts or amps in one of the file's units, for each phase.
+    sizes: tuple[float, ...]
+    reversed_phases: bool = False
+
+    def aligned(self, values: Floats) -> list[Complexes]:
+        """Each phase's own view of the positive sequence."""
+        views = []
+        for at, phase in enumerate(self.phasor.phases):
+            first, second = values[:, self.start + 2 * at], values[:, self.start + 2 * at + 1]
+            align = complex(_ALIGN[phase])
+            weight = self.sizes[at] * (align.conjugate() if self.reversed_phases else align)
+            view = (
+                _from_polar(first, second, RADIANS_IN[self.angle_units[at]])
+                if self.angle_units
+                else first + 1j * second
+            )
+            views.append(view if weight == 1 else np.multiply(view, weight, out=view))
+        return views
+
+    def unbalance(self, values: Floats) -> float:
+        """How far the worst phase usually lies from the positive sequence, as a share of their size."""
+        views = np.array(self.aligned(values))
+        size = np.abs(views).mean(axis=0)
+        live = size > 0.5 * usual_level(size)
+        return (
+            float(np.median(np.abs(views - views.mean(axis=0)).max(axis=0)[live] / size[live]))
+            if live.any()
+            else 0.0
+        )
+
+    def apply(self, values: Floats) -> Complexes:
+        views = self.aligned(values)
+        return views[0] if len(views) == 1 else (views[0] + views[1] + views[2]) / 3
+
+
+@dataclass(frozen=True, eq=False)
+class SpooledFrames:
+    """Frames that are made from the spooled readings as they are asked for."""
+
+    spool: Spool
+    # For Vs, Vr, Is and Ir.
+    recipes: Sequence[Recipe]
+
+    def __len__(self) -> int:
+        return len(self.spool)
+
+    def read(self, start: int, stop: int) -> Frames:
+        rows = self.spool.read(start, stop)
+        phasors = np.empty((len(self.recipes), len(rows)), np.complex128)
+        # In pieces that stay in the CPU's cache.
+        for at in range(0, len(rows), 4096):
+            for row, recipe in zip(phasors, self.recipes, strict=True):
+                row[at : at + 4096] = recipe.apply(rows.values[at : at + 4096])
+        return Frames(rows.time_ns, phasors)
+
+
+def column_starts(terminals: Sequence[Terminal]) -> list[tuple[Phasor, int]]:
+    """The voltages and then the currents, each with the place of its first column among the readings."""
+    phasors = [phasor for terminal in terminals for phasor in (terminal.voltage, terminal.current)]
+    placed = [(phasor, sum(len(p.columns) for p in phasors[:at])) for at, phasor in enumerate(phasors)]
+    return placed[0::2] + placed[1::2]
+
+
+def _from_polar(magnitude: Floats, angle: Floats, radians: float) -> Complexes:
+    """By the tangent of the half angle: one call in place of a sine and a cosine, and as exact."""
+    tangent = np.tan(angle * (radians / 2))
+    square = tangent * tangent
+    scale = magnitude / (1 + square)
+    phasor = np.empty(len(scale), np.complex128)
+    np.multiply(scale, 1 - square, out=phasor.real)
+    np.multiply(scale, 2 * tangent, out=phasor.imag)
+    return phasor

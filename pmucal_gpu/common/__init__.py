@@ -1,0 +1,1 @@
+"""What every part uses: errors, findings, progress, text and whole files."""

@@ -1,0 +1,1 @@
+"""From numbers and codes to a status, findings, proposals and sentences."""

@@ -1,5 +1,0 @@
-"""A recording calibrated window by window, and the changes that show between the windows."""
-
-from pmucal_gpu.history.trace import History, trace
-
-__all__ = ["History", "trace"]

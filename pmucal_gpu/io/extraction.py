@@ -1,0 +1,190 @@
+"""A block of a table's cells turned into rows of the chosen terminals' readings."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from pmucal_gpu.common.arrays import Flags, Floats, Integers
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.io.floats import to_floats
+from pmucal_gpu.io.formats.table import Block
+from pmucal_gpu.io.layout.detect import Layout, key_cells
+from pmucal_gpu.io.layout.terminals import Terminal
+from pmucal_gpu.io.notes import Notes
+from pmucal_gpu.io.rows import MISSING, UNREADABLE, Codes, Rows
+from pmucal_gpu.io.status import status_flaws, status_words
+from pmucal_gpu.io.timing.clock import Clock
+from pmucal_gpu.io.timing.ordering import stamp_groups
+
+_STAND_INS = (-9999, -32768)
+_LARGEST = 1e12
+_SUMMARY = r"(?i)^\s*(total|sum|average|mean|min|max)"
+
+
+@dataclass
+class Damage:
+    """Rows that could not be read. A few are dropped; more mean that the file was misunderstood."""
+
+    count: int = 0
+    rows: int = 0
+    first: str = ""
+
+    def record(self, count: int, first: str) -> None:
+        self.count += count
+        self.first = self.first or first
+
+    def check(self) -> None:
+        if self.count > max(5, self.rows // 100) or 2 * self.count > self.rows:
+            raise InputError(
+                f"{self.first}. {self.count:,} of the first {self.rows:,} rows have such a fault."
+            )
+
+
+class Extractor:
+    """Reads one file. A long table's rows come as (which column, value), which `pivoted` lines up."""
+
+    def __init__(self, layout: Layout, terminals: Sequence[Terminal], clock: Clock, use_status: bool) -> None:
+        self._layout, self._table, self._terminals, self._clock = layout, layout.table, terminals, clock
+        self._columns = [column for terminal in terminals for column in terminal.columns]
+        self._status = sorted({column for terminal in terminals for column in terminal.status if use_status})
+        self._key = terminals[0].key
+
+    def rows(self, notes: Notes, damage: Damage) -> Iterator[tuple[Rows, float]]:
+        """Each block's rows that have a time, and the share of the file that is done."""
+        layout, time = self._layout, self._terminals[0].time
+        numbers = self._clock.open(self._table, time)
+        others = [column for column in time if column not in numbers]
+        others += [] if layout.key_column is None else [layout.key_column]
+        if layout.value_column is not None:
+            numbers = [*numbers, layout.value_column]
+        else:
+            plain = [c for c in self._status if all(cell.isdigit() for cell in self._table.sample(c)[:8])]
+            numbers, others = [*numbers, *self._columns, *plain], others + sorted({*self._status} - {*plain})
+        for block in self._table.blocks(numbers, others):
+            yield self._block_rows(block, notes, damage), block.done
+
+    def _block_rows(self, block: Block, notes: Notes, damage: Damage) -> Rows:
+        time_ns, timed = self._clock.read(block)
+        columns = self._columns if self._layout.value_column is None else [self._layout.value_column]
+        read = [to_floats(block.cells[column], self._table.decimal_comma) for column in columns]
+        values = np.stack([numbers for numbers, _ in read])
+        own: Flags = np.ones(len(timed), bool)
+        if self._layout.is_long:
+            slots = self._slots(block)
+            own, flaw = slots >= 0, np.zeros(len(timed), np.int32)
+        else:
+            flaw = value_flaws(values, self._terminals)
+            for column in self._status:
+                words = status_words(block.cells[column], self._table.decimal_comma)
+                flaw = np.where(flaw > 0, flaw, status_flaws(words))
+            if self._layout.key_column is not None:
+                own = self._own_rows(key_cells(block.cells[self._layout.key_column]), timed)
+        kept = own & timed
+        self._mark_damage(
+            block, [(c, at) for c, (_, at) in zip(columns, read, strict=True)], kept, flaw, damage
+        )
+        if not timed.all():
+            self._drop_untimed(block, own & ~timed & np.isfinite(values).any(axis=0), notes, damage)
+        damage.rows += int(np.count_nonzero(own))
+        damage.check()
+        values = np.stack([slots, values[0]]) if self._layout.is_long else values
+        rows = Rows(time_ns, values.T, flaw, np.zeros_like(flaw))
+        return rows if kept.all() else rows[kept]
+
+    def _slots(self, block: Block) -> Integers:
+        assert self._layout.key_column is not None
+        names = [self._layout.columns[column].name for column in self._columns + self._status]
+        keys = key_cells(block.cells[self._layout.key_column])
+        slots = {name: at for at, name in enumerate(names)}
+        return keys.replace_strict(slots, default=-1, return_dtype=pl.Int64).fill_null(-1).to_numpy()
+
+    def _own_rows(self, keys: pl.Series, timed: Flags) -> Flags:
+        if self._terminals[0].key is not None:
+            return (keys == self._key).fill_null(False).to_numpy()
+        found = {*keys.filter(timed).drop_nulls().unique(), self._key or ""} - {""}
+        if len(found) > 1:
+            raise InputError(
+                f"{self._table.path}: holds rows of several terminals ({', '.join(sorted(found)[:8])}). "
+                "Choose with --sending and --receiving."
+            )
+        self._key = next(iter(found), None)
+        return np.ones(len(keys), bool)
+
+    def _mark_damage(
+        self,
+        block: Block,
+        unreadable: Sequence[tuple[int, Integers]],
+        kept: Flags,
+        flaw: Codes,
+        damage: Damage,
+    ) -> None:
+        overfull = [] if block.overfull is None else [(-1, np.flatnonzero(block.overfull))]
+        for column, rows in [*overfull, *unreadable]:
+            if len(rows := rows[kept[rows] & (flaw[rows] != UNREADABLE)]):
+                flaw[rows] = UNREADABLE
+                row = int(rows[0])
+                if column < 0:
+                    cause = f"line {block.first_row + row}: has more cells than the header"
+                else:
+                    cell = str(block.cells[column][row])[:40]
+                    cause = f"{self._table.place(block.first_row + row, column)}: {cell!r} is not a number"
+                damage.record(len(rows), f"{self._table.path}, {cause}")
+
+    def _drop_untimed(self, block: Block, untimed: Flags, notes: Notes, damage: Damage) -> None:
+        time = self._terminals[0].time
+        rows = np.flatnonzero(untimed)
+        cells = [
+            block.cells[column].gather(rows).cast(pl.String, strict=False).fill_null("") for column in time
+        ]
+        text = cells[0] + " " + cells[1] if len(cells) > 1 else cells[0]
+        frames = ~text.str.contains(_SUMMARY).to_numpy()
+        notes.drop("bad_time", np.count_nonzero(frames))
+        # A blank stamp, or one from the year 1, is a gap. One that cannot be understood may be a spelling.
+        garbled = np.flatnonzero(
+            frames & text.str.contains(r"\d").to_numpy() & ~text.str.contains("0001|1899|-9999|#").to_numpy()
+        )
+        if len(garbled) and block.cells[time[0]].dtype == pl.String:
+            place = self._table.place(block.first_row + int(rows[garbled[0]]), time[0])
+            hint = f" in the order {self._clock.calendar.order}" if self._clock.calendar.order else ""
+            damage.record(
+                len(garbled),
+                f"{self._table.path}, {place}: {text[int(garbled[0])][:60]!r} is not a time{hint}",
+            )
+
+
+def value_flaws(values: Floats, terminals: Sequence[Terminal]) -> Codes:
+    """`values` has a row for each of the terminals' columns."""
+    missing = np.zeros(values.shape[1], bool)
+    pairs = iter(values.reshape(len(values) // 2, 2, values.shape[1]))
+    for terminal in terminals:
+        for phasor in (terminal.voltage, terminal.current):
+            for _ in phasor.phases:
+                first, second = next(pairs)
+                for part, low in ((first, 0 if phasor.polar else -9999), (second, -9999)):
+                    # The bounds clear a sound column in one quick look.
+                    if len(part) and not low < part.min() <= part.max() < _LARGEST:
+                        missing |= ~(np.abs(part) < _LARGEST) | np.isin(part, _STAND_INS)
+                        missing |= (first == 0) & (
+                            (second == 0) | (phasor.polar and phasor is terminal.voltage)
+                        )
+                        missing |= (first < 0) & phasor.polar
+    return missing.astype(np.int32) * MISSING
+
+
+def pivoted(rows: Rows, terminal: Terminal, notes: Notes) -> Rows:
+    """A long table's rows, in order of time, with each stamp's values side by side."""
+    starts, sizes = stamp_groups(rows.time_ns)
+    width = len(terminal.columns)
+    frame, slot = np.repeat(np.arange(len(starts)), sizes), rows.values[:, 0].astype(np.int64)
+    _, first = np.unique(frame * (width + len(terminal.status)) + slot, return_index=True)
+    values = np.full((width + len(terminal.status), len(starts)), np.nan)
+    values[slot[first], frame[first]] = rows.values[first, 1]
+    flaw = np.maximum(value_flaws(values[:width], [terminal]), np.maximum.reduceat(rows.flaw, starts))
+    for words in values[width:]:
+        flaw = np.where(flaw > 0, flaw, status_flaws(words))
+    copies = (sizes - 1) // np.bincount(frame[first])
+    notes.drop("duplicate_time", copies.sum())
+    rivals = np.bincount(frame, np.abs(rows.values[:, 1] - values[slot, frame]) > 0) > 0
+    return Rows(rows.time_ns[starts], values[:width].T, flaw, ((copies + 1) * rivals).astype(np.int32))

@@ -1,0 +1,28 @@
+"""Files opened as tables, by what they hold rather than by what they are called."""
+
+from pathlib import Path
+
+from pmucal_gpu.io.decoding import leading_bytes
+from pmucal_gpu.io.files import COMTRADE_SUFFIXES
+from pmucal_gpu.io.formats.delimited import DelimitedTable
+from pmucal_gpu.io.formats.parquet import ParquetTable
+from pmucal_gpu.io.formats.sheets import WorkbookTable
+from pmucal_gpu.io.formats.table import Table
+from pmucal_gpu.io.workbook import WORKBOOK_MAGIC
+
+
+def open_table(path: Path, encoding: str | None) -> Table:
+    start = leading_bytes(path)
+    if path.suffix.lower() in COMTRADE_SUFFIXES:
+        from pmucal_gpu.io.formats.comtrade import ComtradeTable
+
+        return ComtradeTable(path, encoding)
+    if start.startswith((b"\x89HDF", b"MATLAB 7.3")):
+        from pmucal_gpu.io.formats.hdf5 import Hdf5Table
+
+        return Hdf5Table(path)
+    if start.startswith(b"PAR1"):
+        return ParquetTable(path)
+    if start.startswith(WORKBOOK_MAGIC):
+        return WorkbookTable(path)
+    return DelimitedTable(path, encoding)

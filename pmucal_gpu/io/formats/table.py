@@ -1,0 +1,89 @@
+"""What every file format is brought to: named columns, read a block of rows at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from pmucal_gpu.common.arrays import Flags
+from pmucal_gpu.common.errors import InputError
+
+MOST_COLUMNS = 50_000
+SAMPLE_ROWS = 64
+_BLOCK_CELLS = 1 << 21
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    # The header cells below the name: types, units, descriptions.
+    notes: tuple[str, ...] = ()
+    # The header cell above the name, or the name of the sheet.
+    group: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Cells by column position, as numbers, times or text."""
+
+    cells: dict[int, pl.Series]
+    # Counted from 1, as an editor or a spreadsheet shows it.
+    first_row: int
+    # The share of the file that has been read.
+    done: float
+    # Rows with more cells than the header, which may therefore lie in the wrong columns.
+    overfull: Flags | None = None
+
+
+class Table(ABC):
+    format: str
+    row_word = "row"
+    decimal_comma = False
+    frequency_hz: float | None = None
+    # What the format did to the values on the way, as sentences for the user.
+    conversions: tuple[str, ...] = ()
+
+    def __init__(self, path: Path, columns: Sequence[Column]) -> None:
+        if len(columns) > MOST_COLUMNS:
+            raise InputError(f"{path}: has {len(columns):,} columns, and the limit is {MOST_COLUMNS:,}.")
+        self.path = path
+        self.columns = tuple(columns)
+
+    @abstractmethod
+    def sample(self, column: int) -> list[str]:
+        """A column's first cells as text."""
+
+    @abstractmethod
+    def blocks(self, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Block]:
+        """The cells of these columns. `numbers` come as text where some of their cells are no numbers."""
+
+    def place(self, row: int, column: int) -> str:
+        return f"{self.row_word} {row}, column {self.columns[column].name!r}"
+
+
+class SlicedTable(Table):
+    """A format whose rows can be read by position."""
+
+    height: int
+    first_row = 1
+
+    @abstractmethod
+    def cells(self, columns: Sequence[int], start: int, stop: int) -> dict[int, pl.Series]: ...
+
+    def sample(self, column: int) -> list[str]:
+        return as_text(self.cells([column], 0, min(SAMPLE_ROWS, self.height))[column]).fill_null("").to_list()
+
+    def blocks(self, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Block]:
+        columns = sorted({*numbers, *others})
+        step = max(_BLOCK_CELLS // max(len(columns), 8), 1)
+        for start in range(0, self.height, step):
+            stop = min(start + step, self.height)
+            yield Block(self.cells(columns, start, stop), self.first_row + start, stop / self.height)
+
+
+def as_text(cells: pl.Series) -> pl.Series:
+    if cells.dtype == pl.Time:
+        return cells.dt.to_string("%H:%M:%S%.f")
+    return (cells.to_physical() if cells.dtype == pl.Duration else cells).cast(pl.String, strict=False)

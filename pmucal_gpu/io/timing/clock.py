@@ -1,0 +1,182 @@
+"""Time columns to nanoseconds in 64-bit integers, for one run of files."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from pmucal_gpu.common.arrays import Flags, Integers
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.io.floats import to_floats
+from pmucal_gpu.io.formats.table import Block, Table, as_text
+from pmucal_gpu.io.notes import Notes
+from pmucal_gpu.io.timing.counts import LATEST_NS, Count, count_of, fraction_ns
+from pmucal_gpu.io.timing.dates import DAY_NS, HOUR_NS, ORDER_WORDS, Calendar
+from pmucal_gpu.io.timing.zones import Zone
+
+_WRITTEN_OUT = re.compile(r"\d:\d|\d[-/. ]\w+[-/. ]\d+[ T_]|^(19|20)\d{6}[T_ -]?\d{6}([.,]\d+)?Z?$")
+# In one block of rows. A column with more is no column of times.
+_MOST_HOURS = 100_000
+_NO_HOUR = r"(^| )(\d\d?:\d\d[.,]\d+)$"
+# Rarer spellings, brought to hours:minutes:seconds.
+_RESPELLINGS = (
+    (r"(\d:\d\d:\d\d):(\d+)", "${1}.${2}"),
+    (r"^(\d{4}-?\d\d-?\d\d)[T_ -]?(\d\d)(\d\d)(\d\d)", "${1} ${2}:${3}:${4}"),
+    (r"^([^:]*\d[ T_]+\d\d?)[.-](\d\d)[.-](\d\d[^:]*)$", "${1}:${2}:${3}"),
+    (_NO_HOUR, "${1}0:${2}"),
+    (r"(?i)^([^:]*\d:\d\d)( ?[ap]m|z)?$", "${1}:00${2}"),
+    (r"^([^:]*\d)$", "${1} 0:00:00"),
+)
+
+
+class Clock:
+    def __init__(self, calendar: Calendar, zone: str | None, notes: Notes) -> None:
+        self.calendar, self._notes = calendar, notes
+        self._zone = Zone(zone) if zone else None
+        self.dated: bool | None = None
+        # A time of day starts again at midnight, and minutes alone every hour.
+        self._cycle_ns = DAY_NS
+        self._last_ns: int | None = None
+        self._count: Count | None = None
+
+    def open(self, table: Table, columns: Sequence[int]) -> list[int]:
+        """Start on a file. Gives those of its time columns that a double can hold."""
+        self._table, self._count = table, None
+        written = [column for column in columns if any(map(_WRITTEN_OUT.search, table.sample(column)[:8]))]
+        self._written = bool(written)
+        main = columns.index(written[-1]) if written else 0
+        self._main, self._fraction = list(columns[: main + 1]), list(columns[main + 1 :])
+        cells = table.sample(columns[0])[:8]
+        short = any(cells) and all(re.fullmatch(r"[-+]?\d{0,15}([.,]\d*)?([eE].*)?", cell) for cell in cells)
+        return self._fraction + (self._main if short and not written else [])
+
+    def read(self, block: Block) -> tuple[Integers, Flags]:
+        """Each row's time, and whether it has one."""
+        cells = [block.cells[column] for column in self._main]
+        if len(cells) == 1 and isinstance(cells[0].dtype, pl.Datetime | pl.Duration):
+            time_ns, known = self._from_typed(cells[0])
+        elif self._written or (self._count is None and _is_written(cells[0])):
+            time_ns, known = self._from_text(_joined(cells))
+        else:
+            time_ns, known = self._from_count(cells[0])
+        for column in self._fraction:
+            values = to_floats(block.cells[column], self._table.decimal_comma)[0]
+            fraction = fraction_ns(values, self._table.columns[column].name)
+            known = known & np.isfinite(fraction)
+            time_ns = time_ns + np.rint(np.nan_to_num(fraction)).astype(np.int64)
+        return time_ns, known
+
+    def finish(self, order_is_known: bool) -> None:
+        if self.calendar.guessed and self.calendar.example and self.calendar.order and not order_is_known:
+            message = (
+                f"Dates such as {self.calendar.example} were read {ORDER_WORDS[self.calendar.order]}, "
+                "though the file does not show which comes first. The estimate is the same either way; "
+                "--date-order sets it."
+            )
+            self._notes.add("date_order", message, "warning")
+
+    def _settle(self, dated: bool) -> None:
+        if self.dated not in (None, dated):
+            raise InputError(
+                f"{self._table.path}: some of these files give dates and some do not. Read them apart."
+            )
+        self.dated = dated
+
+    def _from_typed(self, cells: pl.Series) -> tuple[Integers, Flags]:
+        assert isinstance(cells.dtype, pl.Datetime | pl.Duration)
+        size = {"ns": 1, "us": 10**3, "ms": 10**6}[cells.dtype.time_unit]
+        counts = cells.to_physical().fill_null(LATEST_NS).to_numpy()
+        known = (counts > -LATEST_NS // 4 // size) & (counts < LATEST_NS // size)
+        self._settle(isinstance(cells.dtype, pl.Datetime))
+        naive = isinstance(cells.dtype, pl.Datetime) and not cells.dtype.time_zone
+        return self._in_utc(np.where(known, counts, 0) * size, known & naive), known
+
+    def _from_count(self, cells: pl.Series) -> tuple[Integers, Flags]:
+        count = self._count or self._find_count(cells)
+        time_ns, known = count.nanoseconds(cells, self._table.decimal_comma)
+        if known.any():
+            self._count = count
+            self._settle(count.epoch is not None)
+        return self._in_utc(time_ns, known & (count.unit_ns == DAY_NS)), known
+
+    def _find_count(self, cells: pl.Series) -> Count:
+        column = self._table.columns[self._main[0]]
+        count = count_of(
+            to_floats(cells, self._table.decimal_comma)[0], " ".join([column.name, *column.notes[:2]])
+        )
+        if count.described:
+            self._notes.add("time_format", f"Times were read as {count.described}.")
+        return count
+
+    def _from_text(self, text: pl.Series) -> tuple[Integers, Flags]:
+        time_ns, known, dated, zoned = self._parsed(text)
+        if len(again := np.flatnonzero(~known)):
+            respelled = text.gather(again).str.strip_chars(' \t\r"')
+            if respelled.str.contains(_NO_HOUR).any():
+                self._cycle_ns = HOUR_NS
+                message = (
+                    "The stamps hold minutes and seconds but no hour, as after a spreadsheet has saved them."
+                )
+                self._notes.add("time_format", message, "warning")
+            for pattern, replacement in _RESPELLINGS:
+                respelled = respelled.str.replace(pattern, replacement)
+            time_ns[again], known[again], dated[again], zoned[again] = self._parsed(respelled)
+        self.calendar.check_order()
+        if known.any():
+            self._settle(bool(2 * np.count_nonzero(dated & known) >= np.count_nonzero(known)))
+            known &= dated == self.dated
+            if not self.dated:
+                time_ns[known] = self._unwound(time_ns[known])
+        return self._in_utc(time_ns, known & ~zoned), known
+
+    def _parsed(self, text: pl.Series) -> tuple[Integers, Flags, Flags, Flags]:
+        """All but the minutes and seconds changes once an hour, so Python has time to read that part."""
+        head, minute, tail = text.str.splitn(":", 3).struct.unnest()
+        seconds = tail.cast(pl.Float64, strict=False)
+        if seconds.null_count() > tail.null_count():
+            suffix = tail.str.strip_chars_start("0123456789.,")
+            digits = tail.str.strip_suffix(suffix).str.replace(",", ".", literal=True)
+            seconds, head = digits.cast(pl.Float64, strict=False), head + ":" + suffix
+        lengths, heads = head.fill_null("").rle().struct.unnest()
+        names = heads.unique(maintain_order=True)
+        hours = [self.calendar.hour_start(*name.partition(":")[::2]) for name in names.head(_MOST_HOURS)]
+        table = np.array([(*hour, 1) if hour else (0, 0, 0, 0) for hour in [*hours, None]], np.int64)
+        codes = heads.replace_strict(
+            names.head(len(hours)), range(len(hours)), default=-1, return_dtype=pl.Int64
+        )
+        start, dated, zoned, known = (np.repeat(row, lengths.to_numpy()) for row in table[codes.to_numpy()].T)
+        second, minutes = seconds.to_numpy(), minute.cast(pl.Float64, strict=False).to_numpy()
+        known = (known == 1) & (second >= 0) & (second < 61) & (minutes >= 0) & (minutes < 60)
+        within = np.where(known, minutes, 0) * 60 + np.where(known, second, 0)
+        return start + np.rint(within * 1e9).astype(np.int64), known, dated == 1, zoned == 1
+
+    def _unwound(self, time_ns: Integers) -> Integers:
+        steps = np.diff(time_ns, prepend=time_ns[0] if self._last_ns is None else self._last_ns)
+        unwound = time_ns - self._cycle_ns * np.cumsum(np.rint(steps / self._cycle_ns).astype(np.int64))
+        self._last_ns = int(unwound[-1])
+        return unwound
+
+    def _in_utc(self, time_ns: Integers, local: Flags) -> Integers:
+        if self._zone:
+            time_ns[local] = self._zone.to_utc(time_ns[local])
+        return time_ns
+
+
+def _is_written(cells: pl.Series) -> bool:
+    return cells.dtype == pl.String and any(map(_WRITTEN_OUT.search, cells.drop_nulls().tail(4)))
+
+
+def _joined(cells: Sequence[pl.Series]) -> pl.Series:
+    """A spreadsheet gives a date the time of midnight, and a time the date of its own day zero."""
+    text = as_text(cells[-1])
+    if text.head(8).str.starts_with("1899-").any():
+        text = text.str.replace(r"^1899-\S+ ", "")
+    if len(cells) == 1:
+        return text
+    day = as_text(cells[0])
+    return (
+        (day.str.replace(r"[ T]0?0:00[:.0]*$", "") if day.head(8).str.contains(":").any() else day)
+        + " "
+        + text
+    )

@@ -1,0 +1,190 @@
+"""One run of files read into rows of rising time, for the terminals that share its time column."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.progress import Progress
+from pmucal_gpu.io.decoding import reading
+from pmucal_gpu.io.extraction import Damage, Extractor, pivoted
+from pmucal_gpu.io.files import expand
+from pmucal_gpu.io.formats import open_table
+from pmucal_gpu.io.layout.detect import Layout, detect_layout
+from pmucal_gpu.io.layout.terminals import Terminal
+from pmucal_gpu.io.notes import Notes
+from pmucal_gpu.io.rows import Rows, Spool
+from pmucal_gpu.io.timing.clock import Clock
+from pmucal_gpu.io.timing.dates import Calendar, WrongOrderError
+from pmucal_gpu.io.timing.ordering import Sorter, first_of_each_stamp, without_copies
+from pmucal_gpu.io.timing.spreading import Spreader
+from pmucal_gpu.options.source import DateOrder, Source
+
+# A year at 60 frames a second.
+MOST_ROWS = 2_000_000_000
+# Rounding makes at least one stamp in six repeat; a stray repeat here and there is a duplicate.
+_ROUNDED_SHARE = 0.15
+
+Choice = Callable[[Layout], Sequence[Terminal]]
+
+
+class Export:
+    """The files that one argument names, and how to read them."""
+
+    def __init__(self, name: str, source: Source, zone: str | None) -> None:
+        self.name, self.source, self.zone = name, source, zone
+        self.paths = expand(name)
+
+    @cached_property
+    def first(self) -> Layout:
+        return self._layout(self.paths[0])
+
+    def layouts(self) -> Iterator[Layout]:
+        yield self.first
+        yield from map(self._layout, self.paths[1:])
+
+    def _layout(self, path: Path) -> Layout:
+        return detect_layout(open_table(path, self.source.encoding))
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    terminals: Sequence[Terminal]
+    spool: Spool
+    dated: bool
+    # Whether every row is usable.
+    flawless: bool
+    notes: Notes
+    # The step of stamps that were rounded until they repeat, or 0.
+    grain_ns: int = 0
+
+
+def read_track(export: Export, choose: Choice, progress: Progress, enough: int | None = None) -> Track:
+    """With `enough`, stop soon after that many frames."""
+    order: DateOrder | None = "mdy" if export.first.month_first else None
+    # Each new order explains more of the dates than the last, and there are three.
+    for _ in range(4):
+        try:
+            return _read(export, choose, order, progress, enough)
+        except WrongOrderError as better:
+            order = better.order
+    raise InputError(
+        f"{export.name}: its dates fit no one order of day and month. State it with --date-order."
+    )
+
+
+def _read(
+    export: Export, choose: Choice, order: DateOrder | None, progress: Progress, enough: int | None
+) -> Track:
+    notes, damage, terminals = Notes(), Damage(), choose(export.first)
+    clock = Clock(Calendar(export.source.date_order, order), export.zone, notes)
+    width = sum(len(terminal.columns) for terminal in terminals)
+    sorter = Sorter(2 if export.first.is_long else width)
+    with reading(Path(export.name)):
+        sizes = [path.stat().st_size for path in export.paths]
+    before, total, seen = 0, sum(sizes), np.zeros(width)
+    for layout, size in zip(export.layouts(), sizes, strict=True):
+        own = terminals if layout is export.first else _alike(export, terminals, layout, choose(layout))
+        for sentence in layout.table.conversions:
+            notes.add("secondary_values", sentence)
+        for rows, done in Extractor(layout, own, clock, not export.source.ignore_status).rows(notes, damage):
+            _check_length(export.name, (len(sorter.spool) + len(rows)) * total / max(before + done * size, 1))
+            sorter.add(rows)
+            progress("Reading", before + int(done * size), total)
+            seen += (
+                np.bincount(rows.values[:, 0].astype(int), minlength=width)[:width]
+                if layout.is_long
+                else len(rows)
+            )
+            if enough and seen.min() >= enough:
+                break
+        if enough and seen.min() >= enough:
+            break
+        before += size
+    clock.finish(export.first.month_first)
+    if damage.count:
+        first = damage.first.removeprefix(f"{export.name}, ")
+        notes.add(
+            "unreadable_rows",
+            f"Rows that could not be read were dropped: {damage.count:,}. The first is {first}.",
+            "warning",
+        )
+    return _in_order(sorter, terminals, bool(clock.dated), export.first.is_long, notes)
+
+
+def _in_order(sorter: Sorter, terminals: Sequence[Terminal], dated: bool, long: bool, notes: Notes) -> Track:
+    span = sorter.plausible_span() if dated else None
+    if sorter.strictly_rising and not span and not long:
+        return Track(terminals, sorter.spool, dated, sorter.flawless, notes)
+    rounded = not long and sorter.shared_stamps > _ROUNDED_SHARE * len(sorter.spool)
+    spool, spreader = Spool(sum(len(terminal.columns) for terminal in terminals)), None
+    flawless, rivals, last_ns = True, 0, -(2**63)
+    for rows in sorter.merged():
+        rows = pivoted(rows, terminals[0], notes) if long else rows
+        if span:
+            inside = (rows.time_ns >= span[0]) & (rows.time_ns <= span[1])
+            notes.drop("bad_time", np.count_nonzero(~inside))
+            rows = rows[inside]
+        if not len(rows := without_copies(rows, notes)):
+            continue
+        if rounded:
+            spreader = spreader or Spreader.learn(rows.time_ns)
+            rows = _rising(spreader.spread(rows), last_ns, notes)
+        else:
+            rows = first_of_each_stamp(rows, notes)
+            rivals += int(np.count_nonzero(rows.crowd))
+        spool.append(rows)
+        flawless &= not rows.flaw.any()
+        last_ns = int(rows.time_ns.max(initial=last_ns))
+    _note_order(sorter.steps_back if not long else 0, rivals, spreader, notes)
+    return Track(terminals, spool, dated, flawless, notes, spreader.grain_ns if spreader else 0)
+
+
+def _rising(rows: Rows, last_ns: int, notes: Notes) -> Rows:
+    later = rows.time_ns > np.maximum.accumulate(np.concatenate([[last_ns], rows.time_ns[:-1]]))
+    notes.drop("duplicate_time", np.count_nonzero(~later))
+    return rows[later]
+
+
+def _note_order(steps_back: int, rivals: int, spreader: Spreader | None, notes: Notes) -> None:
+    if steps_back:
+        notes.add(
+            "unsorted_time", f"Time runs backwards in places ({steps_back:,}), so the rows were put in order."
+        )
+    if rivals:
+        message = (
+            f"Some stamps ({rivals:,}) come more than once with different readings, and only the first was "
+            "kept. If that is the hour that daylight saving repeats, --time-zone keeps both."
+        )
+        notes.add("repeated_time", message, "warning")
+    if spreader:
+        message = (
+            f"The stamps repeat, because they go in steps of {spreader.grain_ns / 1e9:.4g} s. "
+            f"Their frames were spread out at {spreader.rate_hz:.4g} a second, in the file's order."
+        )
+        notes.add("rounded_time", message)
+
+
+def _alike(
+    export: Export, first: Sequence[Terminal], layout: Layout, own: Sequence[Terminal]
+) -> Sequence[Terminal]:
+    """The files of a set may order their columns freely, but must hold the same things."""
+
+    def shape(terminal: Terminal) -> object:
+        phasors = [(p.phases, p.polar, p.units) for p in (terminal.voltage, terminal.current)]
+        return terminal.name.casefold(), terminal.key, phasors
+
+    if layout.is_long != export.first.is_long or list(map(shape, first)) != list(map(shape, own)):
+        raise InputError(
+            f"{layout.table.path}: its terminals, phases or units differ from those of {export.paths[0]}. "
+            "The files of one set must be alike; give each end's files as an argument of its own."
+        )
+    return own
+
+
+def _check_length(name: str, expected_rows: float) -> None:
+    if expected_rows > MOST_ROWS:
+        raise InputError(f"{name}: holds about {expected_rows:,.0f} rows, and the limit is {MOST_ROWS:,}.")

@@ -1,0 +1,1 @@
+"""What the user chooses. Free of heavy imports, for `--help`."""

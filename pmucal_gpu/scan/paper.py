@@ -1,0 +1,140 @@
+"""The paper's equations for a pi line, and their reduction to a bias map."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.progress import Progress, no_progress
+from pmucal_gpu.model.line import Line, parameters_pu
+from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, chunks
+from pmucal_gpu.scan.bias_map import BiasMap
+
+# Singular values below this share of the largest are rounding. A flat load leaves four of them.
+_RANK_CUTOFF = 1e-12
+# Beyond this a frame has divided by next to nothing, and its square would overflow.
+_LARGEST_TERM = 1e100
+# Few enough that a block and its factorisation stay in the CPU's cache.
+_BLOCK_FRAMES = 2048
+DENSE_FRAME_LIMIT = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class PaperMap:
+    bias_map: BiasMap
+    # Those in which equations 7 and 8 do not divide by zero.
+    frames: int
+    # Standard deviation of the current through the line, as a share of its root mean square.
+    load_spread: float
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Equation 21 as written. A column of E′ is `reference × (1 + d)` less `computed`, frame after frame."""
+
+    # 7 × 3N: the pseudo-inverse of H.
+    inverse: Floats
+    # N × 3: each frame's R, X and B in per unit.
+    computed: Floats
+    reference: Floats
+
+
+def direct_parameters(phasors_pu: Complexes) -> Floats:
+    """Rows R, X and B from rows Vs, Vr, Is and Ir, by equations 7 and 8. Not finite where undefined."""
+    vs, vr, i_s, i_r = phasors_pu
+    with np.errstate(all="ignore"):
+        z = (vs - vr) * (vs + vr) / (i_s * vr - i_r * vs)
+        y = 2 * (i_s + i_r) / (vs + vr)
+    return np.stack([z.real, z.imag, y.imag])
+
+
+def jacobian(phasors_pu: Complexes) -> Floats:
+    """H with shape (3, 7, frames): how R, X and B move with each bias of the offset model."""
+    vs, vr, i_s, i_r = phasors_pu
+    h = np.empty((3, 7, phasors_pu.shape[1]))
+    with np.errstate(all="ignore"):
+        per_cross, per_sum = 1 / (i_s * vr - i_r * vs), 2 / (vs + vr)
+        z = (vs - vr) * (vs + vr) * per_cross
+        dz = np.stack([2 * vs + z * i_r, -2 * vr - z * i_s, -z * vr, z * vs]) * per_cross
+        dy_dv = -0.5 * (i_s + i_r) * per_sum**2
+        dy = np.stack([dy_dv, dy_dv, per_sum, per_sum])
+        # Z and Y are analytic in each phasor p, which a magnitude moves by p / |p| and an angle by jp.
+        dz *= phasors_pu
+        dy *= phasors_pu
+        magnitude = np.sqrt(phasors_pu.real**2 + phasors_pu.imag**2)
+        magnitude[magnitude == 0] = np.inf
+        for row, (along, across) in enumerate([(dz.real, -dz.imag), (dz.imag, dz.real), (dy.imag, dy.real)]):
+            np.divide(along, magnitude, out=h[row, :4])
+            h[row, 4:] = across[:3]
+    return h
+
+
+def paper_map(store: FrameStore, line: Line, progress: Progress = no_progress) -> PaperMap:
+    """Reduce any number of frames to the affine form of equation 21, in constant memory."""
+    reference = np.array(parameters_pu(line))
+    # For each of R, X and B, the triangular factor of its rows of [H | 1 | reference − computed].
+    factors = np.zeros((3, 9, 9))
+    current_moments = np.zeros(3)
+    for phasors, h, computed in _usable_blocks(store, line, progress):
+        columns = np.empty((3, 9, 9 + phasors.shape[1]))
+        columns[:, :, :9] = factors.mT
+        columns[:, :7, 9:] = h
+        columns[:, 7, 9:] = 1
+        columns[:, 8, 9:] = reference[:, None] - computed
+        factors = np.asarray(np.linalg.qr(columns.mT, mode="r"))
+        current = np.abs(phasors[2] - phasors[3])
+        current_moments += len(current), current.sum(), current @ current
+    frames, total, squares = current_moments
+    _require_frames(int(frames), len(store))
+    spread = np.sqrt(max(1 - total**2 / (frames * squares), 0.0))
+    return PaperMap(_solve(factors, reference), int(frames), float(spread))
+
+
+def paper_equations(store: FrameStore, line: Line) -> Equations:
+    """Keep every frame's equations, for `--search dense`."""
+    if len(store) > DENSE_FRAME_LIMIT:
+        raise InputError(
+            f"--search dense writes E′ out for at most {DENSE_FRAME_LIMIT:,} frames; got {len(store):,}. "
+            "--search exhaustive gives the same answer for any number."
+        )
+    blocks = list(_usable_blocks(store, line, no_progress))
+    _require_frames(sum(phasors.shape[1] for phasors, _, _ in blocks), len(store))
+    h = np.concatenate([h.transpose(2, 0, 1).reshape(-1, 7) for _, h, _ in blocks])
+    computed = np.concatenate([computed.T for _, _, computed in blocks])
+    return Equations(np.linalg.pinv(h, rcond=_RANK_CUTOFF), computed, np.array(parameters_pu(line)))
+
+
+def _usable_blocks(
+    store: FrameStore, line: Line, progress: Progress
+) -> Iterator[tuple[Complexes, Floats, Floats]]:
+    """Phasors, H and the computed R, X and B, without the frames where those are undefined."""
+    done = 0
+    for frames in chunks(store):
+        for start in range(0, len(frames), _BLOCK_FRAMES):
+            phasors = frames.read(start, start + _BLOCK_FRAMES).per_unit(line)
+            h, computed = jacobian(phasors), direct_parameters(phasors)
+            usable = (np.abs(h).max(axis=(0, 1)) < _LARGEST_TERM) & np.isfinite(computed).all(axis=0)
+            if not usable.all():
+                phasors, h, computed = phasors[:, usable], h[:, :, usable], computed[:, usable]
+            yield phasors, h, computed
+        done += len(frames)
+        progress("Reducing frames", done, len(store))
+
+
+def _solve(factors: Floats, reference: Floats) -> BiasMap:
+    h = factors[:, :, :7].reshape(27, 7)
+    inverse = np.linalg.pinv(h, rcond=_RANK_CUTOFF).reshape(7, 3, 9)
+    slope = (inverse * factors[:, :, 7]).sum(axis=2) * reference
+    offset = (inverse * factors[:, :, 8]).sum(axis=(1, 2))
+    singular = np.linalg.svd(h, compute_uv=False)
+    return BiasMap(slope, offset, float(singular[0] / max(singular[-1], singular[0] * _RANK_CUTOFF)))
+
+
+def _require_frames(usable: int, read: int) -> None:
+    if usable < FEWEST_FRAMES:
+        raise InputError(
+            f"R, X and B can be computed in only {usable} of {read} frames, and a calibration needs at least "
+            f"{FEWEST_FRAMES}. Check that the line carried current, and that the two ends are different PMUs."
+        )

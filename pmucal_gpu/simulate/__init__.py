@@ -1,0 +1,1 @@
+"""Lines, days and fleets with known truth."""

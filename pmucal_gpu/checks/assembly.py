@@ -18,15 +18,13 @@ from pmucal_gpu.io.layout.terminals import ENDS, Terminal
 from pmucal_gpu.io.names import words
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import FIRST_STATUS_FLAW, FLAWS, Rows, Spool
-from pmucal_gpu.io.timing.pairing import paired, period_ns
+from pmucal_gpu.io.timing.pairing import paired
 from pmucal_gpu.io.track import Choice, Export, Track, read_track
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, Recording, require_frames
+from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, Recording, frequency_by_rate, require_frames
 from pmucal_gpu.options.source import Source
 
 _IN_MEMORY_FRAMES = 1 << 18
-# C37.118 gives these rates to 50 Hz systems alone.
-_RATES_AT_50_HZ = (25, 50, 100)
 
 
 def assemble_recording(source: Source, line: Line, progress: Progress) -> Recording:
@@ -50,10 +48,17 @@ def assemble_recording(source: Source, line: Line, progress: Progress) -> Record
         recipes = settle_units(terminals, spool.sample().values, line, source.angle_unit, notes)
     store: FrameStore = SpooledFrames(spool, recipes)
     store = store.read(0, len(store)) if len(store) <= _IN_MEMORY_FRAMES else store
-    rate = round(1e9 / period_ns(spool.read(0, 512).time_ns))
     stated = next(filter(None, (export.first.frequency_hz for export in exports)), None)
-    frequency_hz = stated or (50.0 if rate in _RATES_AT_50_HZ else None)
-    recording = Recording(store, name, notes.dropped, tuple(notes.findings), tracks[0].dated, frequency_hz)
+    frequency_hz = stated or frequency_by_rate(spool.read(0, 512).time_ns)
+    recording = Recording(
+        store,
+        name,
+        notes.dropped,
+        tuple(notes.findings),
+        tracks[0].dated,
+        frequency_hz,
+        rotation="acb" if recipes[0].reversed_phases else "abc",
+    )
     return check_conventions(recording, line, ends_apart=len(exports) == 2)
 
 

@@ -24,8 +24,7 @@ class _Scaled:
         return len(self.store)
 
     def read(self, start: int, stop: int) -> Frames:
-        frames = self.store.read(start, stop)
-        return Frames(frames.time_ns, frames.phasors * self.factors[:, None])
+        return self.store.read(start, stop).scaled(self.factors)
 
 
 def check_conventions(recording: Recording, line: Line, *, ends_apart: bool = False) -> Recording:

@@ -8,9 +8,9 @@ from pmucal_gpu.checks.misfit import live_frames, middle
 from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import CHUNK_ROWS, Rows, Spool
-from pmucal_gpu.io.timing.pairing import nearest, period_ns
+from pmucal_gpu.io.timing.pairing import nearest
 from pmucal_gpu.model.line import Line, parameters_pu
-from pmucal_gpu.model.recording import Frames, FrameStore
+from pmucal_gpu.model.recording import Frames, FrameStore, period_ns
 
 _STRETCH_FRAMES = 4096
 _FITTED_FRAMES = 600
@@ -31,7 +31,9 @@ class _Realigned:
 
     def read(self, start: int, stop: int) -> Frames:
         rows = self._spool.read(start, stop)
-        return Frames(rows.time_ns, np.ascontiguousarray(rows.values).view(np.complex128).T.copy())
+        values = np.ascontiguousarray(rows.values).view(np.complex128).T.copy()
+        phases = values[4:].reshape(4, 3, len(rows)) if len(values) > 4 else None
+        return Frames(rows.time_ns, values[:4], phases)
 
 
 def realigned(store: FrameStore, line: Line, notes: Notes) -> FrameStore:
@@ -60,13 +62,14 @@ def realigned(store: FrameStore, line: Line, notes: Notes) -> FrameStore:
     notes.add(
         "time_offset", f"{fact}. The frames were paired anew, or it would pass for an angle bias.", "warning"
     )
-    spool = Spool(8)
+    spool = Spool(8 if stretches[0].phases is None else 32)
     for start in range(0, len(store), CHUNK_ROWS):
         low = max(start - 2 * abs(lag), 0)
         frames = store.read(low, min(start + CHUNK_ROWS + 2 * abs(lag), len(store)))
         own = np.arange(start, min(start + CHUNK_ROWS, len(store))) - low
-        own, phasors = _shifted(frames, own, lag, period)
-        spool.append(Rows.sound(frames.time_ns[own], np.ascontiguousarray(phasors.T).view(np.float64)))
+        frames = _shifted(frames, own, lag, period)
+        values = np.vstack([frames.phasors, *(() if frames.phases is None else frames.phases)])
+        spool.append(Rows.sound(frames.time_ns, np.ascontiguousarray(values.T).view(np.float64)))
     notes.drop("unpaired", len(store) - len(spool))
     return _Realigned(spool)
 
@@ -98,14 +101,19 @@ def note_likely_offset(frames: Frames, phasors_pu: Complexes, line: Line, notes:
             notes.add("possible_time_offset", message, "warning")
 
 
-def _shifted(frames: Frames, own: np.ndarray, lag: int, period: float) -> tuple[np.ndarray, Complexes]:
+def _shifted(frames: Frames, own: np.ndarray, lag: int, period: float) -> Frames:
     """Those of `own` that have a partner `lag` periods later, with that partner's receiving end."""
     due = frames.time_ns[own] + round(lag * period)
     partner = nearest(frames.time_ns, due)
     found = np.abs(frames.time_ns[partner] - due) < 0.5 * period
-    phasors = frames.phasors[:, own[found]]
-    phasors[1::2] = frames.phasors[1::2, partner[found]]
-    return own[found], phasors
+
+    def paired(values: Complexes) -> Complexes:
+        mixed = values[..., own[found]]
+        mixed[1::2] = values[1::2][..., partner[found]]
+        return mixed
+
+    phases = None if frames.phases is None else paired(frames.phases)
+    return Frames(frames.time_ns[own[found]], paired(frames.phasors), phases)
 
 
 def _lag(frames: Frames, line: Line) -> tuple[int, bool]:
@@ -122,7 +130,7 @@ def _lag(frames: Frames, line: Line) -> tuple[int, bool]:
 
     def cost(lag: int) -> float:
         if lag not in scales:
-            scales[lag] = _misfit_scales(_shifted(frames, own, lag, period)[1])
+            scales[lag] = _misfit_scales(_shifted(frames, own, lag, period).phasors)
         return float(np.log(scales[lag]).sum())
 
     # The usual case, and a quick one: ends that are out of step fit no worse for one frame more.

@@ -10,6 +10,7 @@ from pmucal_gpu.checks.misfit import usual_level
 from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.io.layout.terminals import Phasor, Terminal
 from pmucal_gpu.io.rows import Spool
+from pmucal_gpu.model.channels import PHASES
 from pmucal_gpu.model.recording import Frames
 
 LARGEST_UNBALANCE = 0.25
@@ -32,20 +33,28 @@ class Recipe:
     sizes: tuple[float, ...]
     reversed_phases: bool = False
 
-    def aligned(self, values: Floats) -> list[Complexes]:
-        """Each phase's own view of the positive sequence."""
-        views = []
+    def readings(self, values: Floats) -> dict[str, Complexes]:
+        """Each phase as it is labelled, in volts or amps."""
+        readings = {}
         for at, phase in enumerate(self.phasor.phases):
             first, second = values[:, self.start + 2 * at], values[:, self.start + 2 * at + 1]
-            align = complex(_ALIGN[phase])
-            weight = self.sizes[at] * (align.conjugate() if self.reversed_phases else align)
-            view = (
-                _from_polar(first, second, RADIANS_IN[self.angle_units[at]])
+            readings[phase] = (
+                _from_polar(first * self.sizes[at], second, RADIANS_IN[self.angle_units[at]])
                 if self.angle_units
-                else first + 1j * second
+                else (first + 1j * second) * self.sizes[at]
             )
-            views.append(view if weight == 1 else np.multiply(view, weight, out=view))
-        return views
+        return readings
+
+    def aligned(self, values: Floats) -> list[Complexes]:
+        return self._aligned(self.readings(values))
+
+    def _aligned(self, readings: dict[str, Complexes]) -> list[Complexes]:
+        """Each phase's own view of the positive sequence."""
+        weights = (complex(_ALIGN[phase]) for phase in readings)
+        return [
+            reading if weight == 1 else reading * (weight.conjugate() if self.reversed_phases else weight)
+            for reading, weight in zip(readings.values(), weights, strict=True)
+        ]
 
     def unbalance(self, values: Floats) -> float:
         """How far the worst phase usually lies from the positive sequence, as a share of their size."""
@@ -59,7 +68,13 @@ class Recipe:
         )
 
     def apply(self, values: Floats) -> Complexes:
-        views = self.aligned(values)
+        return self.positive(self.readings(values))
+
+    def positive(self, readings: dict[str, Complexes]) -> Complexes:
+        """A PMU's own positive sequence comes before one computed from its phases."""
+        if "p" in readings:
+            return readings["p"]
+        views = self._aligned(readings)
         return views[0] if len(views) == 1 else (views[0] + views[1] + views[2]) / 3
 
 
@@ -77,11 +92,17 @@ class SpooledFrames:
     def read(self, start: int, stop: int) -> Frames:
         rows = self.spool.read(start, stop)
         phasors = np.empty((len(self.recipes), len(rows)), np.complex128)
+        by_phase = all({*PHASES} <= {*recipe.phasor.phases} for recipe in self.recipes)
+        phases = np.empty((len(self.recipes), len(PHASES), len(rows)), np.complex128) if by_phase else None
         # In pieces that stay in the CPU's cache.
         for at in range(0, len(rows), 4096):
-            for row, recipe in zip(phasors, self.recipes, strict=True):
-                row[at : at + 4096] = recipe.apply(rows.values[at : at + 4096])
-        return Frames(rows.time_ns, phasors)
+            piece = slice(at, at + 4096)
+            for row, recipe in enumerate(self.recipes):
+                readings = recipe.readings(rows.values[piece])
+                phasors[row, piece] = recipe.positive(readings)
+                if phases is not None:
+                    phases[row, :, piece] = [readings[phase] for phase in PHASES]
+        return Frames(rows.time_ns, phasors, phases)
 
 
 def column_starts(terminals: Sequence[Terminal]) -> list[tuple[Phasor, int]]:

@@ -49,7 +49,8 @@ def note_phases(recipe: Recipe, values: Floats, notes: Notes, is_voltage: bool) 
         notes.add("single_phase", message, "warning")
     if len(phases) < 3:
         return
-    notes.add("positive_sequence", "The positive sequence was computed from the three phases.")
+    if "p" not in phases:
+        notes.add("positive_sequence", "The positive sequence was computed from the three phases.")
     if recipe.reversed_phases:
         message = f"The phases of {heading!r} and its fellows turn in the order A, C, B, and were read so."
         notes.add("phase_order", message, "warning")

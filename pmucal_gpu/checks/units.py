@@ -33,7 +33,7 @@ def first_recipes(
         guess = angle_unit or ("deg" if (own if own > 0.5 else max(largest)) > _FULL_TURN else "rad")
         units = tuple(unit or guess for unit in phasor.units[1::2]) if phasor.polar else ()
         recipe = Recipe(phasor, start, units, (1.0,) * len(phasor.phases))
-        recipes.append(_balanced(recipe, values) if len(phasor.phases) == 3 else recipe)
+        recipes.append(_balanced(recipe, values) if len(phasor.phases) >= 3 else recipe)
     for end in range(len(terminals)):
         voltage, current = recipes[end], recipes[end + len(terminals)]
         unit = voltage_unit(voltage, values, line)

@@ -42,6 +42,7 @@ _SPELLED_PHASE = re.compile(
     re.IGNORECASE,
 )
 _POINT_TAG = re.compile(r"(.+?)(?:-P[MA]\d+)?:(?:[A-Z]{3})?([VI])(H?)", re.IGNORECASE)
+_PLAIN_PHASE = re.compile(r"([vi])([sr]?) ([abc]) (mag|ang)(?: (\w+))?")
 _WORD = re.compile(
     r"k[VA](?![a-z])|°|[^\W_]+?(?:(?<=[a-z])(?=[A-Z])|(?<=[A-Z0-9])(?=[A-Z][a-z]{2})|(?![^\W_]))"
 )
@@ -102,6 +103,10 @@ def signal_of(heading: str, final_a_is_amps: bool = True) -> Signal:
     text = untagged(unicodedata.normalize("NFC", heading[:300]))
     if tag := _POINT_TAG.fullmatch(text):
         return Signal(tag[1], tag[2].lower(), "", "ang" if tag[3] else "mag")
+    if plain := _PLAIN_PHASE.fullmatch(" ".join(words(text))):
+        quantity, end, phase, part, unit = *plain.groups()[:4], unit_of(plain[5] or "")
+        if not plain[5] or fits(unit, quantity, part):
+            return Signal(end, quantity, phase, part, unit)
     unit = phase = ""
     if (bracket := re.search(r"[(\[][^()\[\]]*[)\]]$", text)) and (unit := unit_of(bracket[0])):
         text = text[: bracket.start()]

@@ -1,4 +1,4 @@
-"""A recording written in the plain both-ends layout, a chunk at a time."""
+"""A recording written in the plain both-ends layout, a chunk at a time. Phases follow the nine columns."""
 
 import gzip
 from collections.abc import Iterable, Iterator
@@ -10,11 +10,12 @@ from polars.io.plugins import register_io_source
 
 from pmucal_gpu.common.atomic import replacing
 from pmucal_gpu.common.errors import InputError
-from pmucal_gpu.model.channels import PHASORS
+from pmucal_gpu.model.channels import PHASES, PHASORS
 from pmucal_gpu.model.recording import Frames, Recording, chunks
 
 HDF5_FORMAT = 1
 HDF5_FORMAT_KEY = "pmucal_recording_format"
+_COLUMN_ORDER = ("vs", "is", "vr", "ir")
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 _PARQUET_SUFFIXES = (".parquet", ".pq")
 
@@ -28,7 +29,7 @@ def write_plain(recording: Recording, path: Path) -> None:
     check_suffix(path)
     suffix = path.suffix.lower()
     tables = (_plain_table(frames, recording.dated) for frames in chunks(recording.store))
-    schema = _plain_table(recording.store.read(0, 0), recording.dated).schema
+    schema = _plain_table(recording.store.read(0, 1), recording.dated).schema
     with replacing(path) as partial:
         if suffix in _HDF5_SUFFIXES:
             _write_hdf5(tables, schema, len(recording), partial)
@@ -41,8 +42,12 @@ def write_plain(recording: Recording, path: Path) -> None:
 def _plain_table(frames: Frames, dated: bool) -> pl.DataFrame:
     stamps = pl.Series(frames.time_ns).cast(pl.Datetime("ns", "UTC")) if dated else frames.time_ns / 1e9
     columns = {"time": stamps}
-    for name in ("vs", "is", "vr", "ir"):
-        phasor = frames.phasors[PHASORS.index(name)]
+    phasors = {name: frames.phasors[PHASORS.index(name)] for name in _COLUMN_ORDER}
+    if frames.phases is not None:
+        for name in _COLUMN_ORDER:
+            own = zip(PHASES, frames.phases[PHASORS.index(name)], strict=True)
+            phasors |= {f"{name}_{phase}": phasor for phase, phasor in own}
+    for name, phasor in phasors.items():
         unit, size = ("kv", 1e3) if name[0] == "v" else ("a", 1.0)
         columns[f"{name}_mag_{unit}"] = np.abs(phasor) / size
         columns[f"{name}_ang_deg"] = np.angle(phasor, deg=True)

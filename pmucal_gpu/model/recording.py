@@ -11,10 +11,17 @@ from numpy.typing import ArrayLike
 from pmucal_gpu.common.arrays import Complexes, Integers
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.model.channels import PHASORS
+from pmucal_gpu.model.equations import FORTESCUE
 from pmucal_gpu.model.line import Line, phasor_bases
 
 CHUNK_FRAMES = 1 << 15
 FEWEST_FRAMES = 3
+VOLTAGE_ROWS = [PHASORS.index(name) for name in ("vs", "vr")]
+# C37.118 gives these rates to 50 Hz systems alone.
+_RATES_AT_50_HZ = (25, 50, 100)
+
+Rotation = Literal["abc", "acb"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +36,21 @@ class Frames:
     phasors: Complexes
     phases: Complexes | None = None
 
+    @classmethod
+    def of_phases(cls, time_ns: Integers, phases: Complexes, rotation: Rotation = "abc") -> Self:
+        return cls(time_ns, positive_sequence(phases, rotation), phases)
+
     def __len__(self) -> int:
         return len(self.time_ns)
 
     def read(self, start: int, stop: int) -> "Frames":
         phases = None if self.phases is None else self.phases[..., start:stop]
         return Frames(self.time_ns[start:stop], self.phasors[:, start:stop], phases)
+
+    def scaled(self, factors: Complexes) -> "Frames":
+        """With a factor on each of Vs, Vr, Is and Ir."""
+        phases = None if self.phases is None else self.phases * factors[:, None, None]
+        return Frames(self.time_ns, self.phasors * factors[:, None], phases)
 
     def per_unit(self, line: Line) -> Complexes:
         return self.phasors * (1 / np.array(phasor_bases(line)))[:, None]
@@ -71,30 +87,73 @@ class Recording:
     # By "s" and "r". Empty for arrays.
     terminals: Mapping[str, Terminal] = field(default_factory=dict)
     # The order in which the labelled phases reach their peaks.
-    rotation: Literal["abc", "acb"] = "abc"
+    rotation: Rotation = "abc"
 
     @classmethod
     def from_arrays(
         cls, *, time_s: ArrayLike, vs_kv: ArrayLike, vr_kv: ArrayLike, is_a: ArrayLike, ir_a: ArrayLike
     ) -> Self:
-        """Take complex phasors: voltages line-to-neutral, both currents into the line."""
+        """Take complex phasors: voltages line-to-neutral, both currents into the line.
+
+        Each is a positive sequence of N frames, or all four are phases A, B and C, as 3×N or N×3.
+        """
         try:
             seconds = np.asarray(time_s, dtype=np.float64)
             rows = [np.asarray(row, dtype=np.complex128) for row in (vs_kv, vr_kv, is_a, ir_a)]
-        except (TypeError, ValueError) as error:
-            raise InputError(f"The arrays must hold numbers: {error}.") from None
+        except (TypeError, ValueError):
+            raise InputError("The five arrays must hold numbers, in rows of one length.") from None
         shapes = [row.shape for row in (seconds, *rows)]
-        if seconds.ndim != 1 or len(set(shapes)) > 1:
-            raise InputError(f"The five arrays must be one-dimensional and of one length; got {shapes}.")
-        phasors = np.stack(rows)
-        whole = (np.abs(seconds) < 9e9) & np.isfinite(phasors).all(axis=0) & (phasors[:2] != 0).all(axis=0)
+        rows = [row.T if row.shape[1:] == (3,) and len(row) != 3 else row for row in rows]
+        if seconds.ndim != 1 or {row.shape for row in rows} not in ({seconds.shape}, {(3, seconds.size)}):
+            raise InputError(
+                "The five arrays must be one-dimensional and of one length N, or else the four of phasors "
+                f"all 3×N or N×3; got {shapes}."
+            )
+        given = np.stack(rows).reshape(len(rows), rows[0].ndim * 2 - 1, seconds.size)
+        whole = (np.abs(seconds) < 9e9) & np.isfinite(given).all(axis=(0, 1))
+        whole &= (given[VOLTAGE_ROWS] != 0).all(axis=(0, 1))
         time_ns, first = np.unique(np.round(seconds[whole] * 1e9).astype(np.int64), return_index=True)
         dropped = {"missing": int((~whole).sum()), "duplicate_time": int(whole.sum()) - len(first)}
-        frames = Frames(time_ns, phasors[:, whole][:, first] * np.array([[1e3], [1e3], [1], [1]]))
-        return cls(frames, "the arrays", {reason: count for reason, count in dropped.items() if count})
+        given = given.take(np.flatnonzero(whole)[first], axis=-1)
+        given[VOLTAGE_ROWS] *= 1e3
+        rotation = rotation_of(given[PHASORS.index("vs")]) if rows[0].ndim == 2 else "abc"
+        return cls(
+            Frames.of_phases(time_ns, given, rotation) if rows[0].ndim == 2 else Frames(time_ns, given[:, 0]),
+            "the arrays",
+            {reason: count for reason, count in dropped.items() if count},
+            frequency_hz=frequency_by_rate(time_ns),
+            rotation=rotation,
+        )
 
     def __len__(self) -> int:
         return len(self.store)
+
+
+def positive_sequence(phases: Complexes, rotation: Rotation) -> Complexes:
+    """Of phases A, B and C on the last axis but one."""
+    return FORTESCUE[:, 1 if rotation == "abc" else 2].conj() / 3 @ phases
+
+
+def rotation_of(phases: Complexes) -> Rotation:
+    """Of one instrument's 3×N phasors."""
+    some = phases[:, :: phases.shape[1] // 512 + 1]
+    forward, backward = (np.abs(positive_sequence(some, rotation)) for rotation in ("abc", "acb"))
+    return "acb" if backward.sum() > forward.sum() else "abc"
+
+
+def period_ns(time_ns: Integers) -> float:
+    """The usual step between frames. A mean of the ordinary steps sees through rounding and jitter."""
+    steps = np.diff(time_ns)
+    if not len(steps):
+        return 0.0
+    usual = np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2]
+    return float(steps[steps <= 1.6 * usual].mean())
+
+
+def frequency_by_rate(time_ns: Integers) -> float | None:
+    """The nominal frequency, if the frame rate gives it away."""
+    period = period_ns(time_ns[:512])
+    return 50.0 if period and round(1e9 / period) in _RATES_AT_50_HZ else None
 
 
 def chunks(store: FrameStore, size: int = CHUNK_FRAMES) -> Iterator[Frames]:

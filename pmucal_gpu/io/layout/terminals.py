@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 
 from pmucal_gpu.io.names import Signal, words
+from pmucal_gpu.model.channels import PHASES
 
 ENDS = ("sending", "receiving")
 _END_NAMES = dict.fromkeys(("s", "send", "sending", "sending end", "from"), ENDS[0]) | dict.fromkeys(
     ("r", "rec", "recv", "receive", "receiving", "receiving end", "to"), ENDS[1]
 )
 SINGLE_PHASES = (("a",), ("b",), ("c",))
-# In order of preference. A PMU's own positive sequence comes before one computed from its phases.
-_FORMS = (("p",), ("a", "b", "c"), ("ab", "bc", "ca"), ("",), *SINGLE_PHASES)
+# In order of preference. A PMU's own positive sequence is read along with its phases.
+_FORMS = (("p", *PHASES), ("p",), PHASES, ("ab", "bc", "ca"), ("",), *SINGLE_PHASES)
 _PART_WORDS = {"mag": "magnitude", "ang": "angle", "re": "real part", "im": "imaginary part"}
 _PARTNERS = {"mag": "ang", "ang": "mag", "re": "im", "im": "re"}
 

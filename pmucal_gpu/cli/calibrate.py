@@ -6,9 +6,8 @@ from typing import Annotated
 
 from typer import Option
 
-from pmucal_gpu.cli.options import B_US, KV, R_OHM, X_OHM, Json, with_settings
+from pmucal_gpu.cli.options import Json, with_line, with_settings, with_source
 from pmucal_gpu.cli.progress import shown_progress
-from pmucal_gpu.cli.source import with_source
 from pmucal_gpu.common.atomic import check_output
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.model.line import Line
@@ -16,14 +15,12 @@ from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.options.source import Source
 
 
+@with_line
 @with_source
 @with_settings
 def calibrate(
     *,
-    kv: Annotated[float, KV],
-    r_ohm: Annotated[float, R_OHM],
-    x_ohm: Annotated[float, X_OHM],
-    b_us: Annotated[float, B_US],
+    line: Line,
     source: Source,
     settings: Settings,
     as_json: Json = False,
@@ -33,24 +30,25 @@ def calibrate(
     """Find one line's instrument biases and its true R, X and B."""
     from pmucal_gpu import calibration, store
 
-    line = Line(kv=kv, r_ohm=r_ohm, x_ohm=x_ohm, b_us=b_us)
     _check_outputs(source, out, report)
     with shown_progress() as progress:
         result = calibration.calibrate(source, line, settings, progress=progress)
 
-    # Printed first, so that a full disk does not cost the user the answer.
-    if as_json:
-        print(json.dumps(store.result_to_dict(result), indent=2, allow_nan=False))
-    else:
-        from pmucal_gpu.report.terminal import print_result
+    # Stored first, since the reader of the output may leave early; printed even if the disk is full.
+    try:
+        if out:
+            store.save_result(result, out)
+        if report:
+            from pmucal_gpu.report.pages import write_report
 
-        print_result(result)
-    if out:
-        store.save_result(result, out)
-    if report:
-        from pmucal_gpu.report.pages import write_report
+            write_report(result, report)
+    finally:
+        if as_json:
+            print(json.dumps(store.result_to_dict(result), indent=2, allow_nan=False))
+        else:
+            from pmucal_gpu.report.terminal import print_result
 
-        write_report(result, report)
+            print_result(result)
 
 
 def _check_outputs(source: Source, out: Path | None, report: Path | None) -> None:

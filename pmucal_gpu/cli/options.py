@@ -1,86 +1,84 @@
-"""Flags that more than one command takes, declared once."""
+"""Flags that more than one command takes, made from the declarations of `Settings`, `Source` and `Line`."""
 
 import functools
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from inspect import Parameter, Signature, signature
 from typing import Annotated, Any
 
-from typer import Option
+import typer
 
-from pmucal_gpu.options.settings import (
-    AccuracyClass,
-    Backend,
-    BiasModelChoice,
-    Method,
-    Search,
-    Settings,
-    parse_grid,
-    parse_trust,
-)
+from pmucal_gpu.common.errors import OptionError, flag_of
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.options.declaration import Option, options_of
+from pmucal_gpu.options.settings import Settings
+from pmucal_gpu.options.source import Source
 
 Command = Callable[..., None]
 
-KV = Option("--kv", help="Nominal line-to-line voltage in kV.")
-R_OHM = Option("--r-ohm", help="Reference series resistance in Ω.")
-X_OHM = Option("--x-ohm", help="Reference series reactance in Ω.")
-B_US = Option("--b-us", help="Reference total shunt susceptance in µS.")
-Json = Annotated[bool, Option("--json", help="Print the result as JSON, and nothing else.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 
 
-def flag_group(name: str, build: Callable[..., Any]) -> Callable[[Command], Command]:
-    """Give a command the flags of `build`, and pass it what `build` returns as its argument `name`."""
-    flags = inspect.signature(build).parameters
+def with_flags(
+    name: str, group: type, *, only: Collection[str] | None = None, optional: bool = False
+) -> Callable[[Command], Command]:
+    """Give a command the flags of a group, in the place of its argument `name`, which gets their values.
+
+    An `optional` group is None where none of the flags that it needs was given.
+    """
+    options = [option for option in options_of(group).values() if only is None or option.name in only]
+
+    def build(values: dict[str, Any]) -> Any:
+        given = {option.name: values.pop(option.name) for option in options}
+        needed = [option.name for option in options if option.required]
+        if missing := [field for field in needed if given[field] is None]:
+            if missing == needed:
+                return None
+            raise OptionError(missing[0], f"is needed beside {flag_of(min({*needed} - {*missing}))}.")
+        parsers = {option.name: option.about.parse for option in options if option.about.parse}
+        return group(**given | {field: parse(given[field]) for field, parse in parsers.items()})
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def run(**values: Any) -> None:
-            group = build(**{flag: values.pop(flag) for flag in flags})
-            command(**values, **{name: group})
+            built = build(values)
+            command(**values, **{name: built})
 
+        flags = [_parameter(option, optional) for option in options]
         parameters = [
-            parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-            for own in inspect.signature(command).parameters.values()
-            for parameter in (flags.values() if own.name == name else [own])
+            parameter.replace(kind=Parameter.KEYWORD_ONLY)
+            for own in signature(command).parameters.values()
+            for parameter in (flags if own.name == name else [own])
         ]
-        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return run
 
     return decorate
 
 
-def settings_from_flags(
-    method: Annotated[Method, Option(help="paper stops after the paper's scan.")] = Settings.method,
-    alpha: Annotated[
-        float, Option(help="How wrong R, X and B may be: the cube's half-width.")
-    ] = Settings.alpha,
-    grid: Annotated[str, Option(metavar="N|NR,NX,NB|auto", help="Nodes on each axis.")] = "auto",
-    tolerance: Annotated[float, Option(help="The inlier boundary, in per unit.")] = Settings.tolerance,
-    backend: Annotated[Backend, Option(help="Where the scan runs.")] = Settings.backend,
-    search: Annotated[Search, Option(help="How the grid is searched.")] = Settings.search,
-    bias_model: Annotated[BiasModelChoice, Option(help="How magnitudes err.")] = Settings.bias_model,
-    accuracy_class: Annotated[
-        AccuracyClass, Option(help="What a healthy channel may err by.")
-    ] = Settings.accuracy_class,
-    trust: Annotated[str, Option(metavar="vs,is", help="Instruments known to be right.")] = "",
-    frequency_hz: Annotated[
-        float | None, Option(help="Nominal frequency, for clock errors. [default: the file's, or 60]")
-    ] = None,
-    window: Annotated[str | None, Option(metavar="1d", help="Also calibrate each window of time.")] = None,
-) -> Settings:
-    return Settings(
-        method=method,
-        alpha=alpha,
-        grid=parse_grid(grid),
-        tolerance=tolerance,
-        backend=backend,
-        search=search,
-        bias_model=bias_model,
-        accuracy_class=accuracy_class,
-        trust=parse_trust(trust),
-        frequency_hz=frequency_hz,
-        window=window,
-    )
+def _parameter(option: Option, optional: bool) -> Parameter:
+    about, hint, default = option.about, option.hint, option.default
+    if option.required:
+        hint, default = (hint | None, None) if optional else (hint, Parameter.empty)
+    elif about.parse:
+        hint, default = str, default or ""
+    if about.positional:
+        flag = typer.Argument(metavar=about.metavar, help=about.help)
+    else:
+        flag = typer.Option(flag_of(option.name), metavar=about.metavar, help=about.help)
+    return Parameter(option.name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[hint, flag])
 
 
-with_settings = flag_group("settings", settings_from_flags)
+with_line = with_flags("line", Line)
+with_source = with_flags("source", Source)
+with_settings = with_flags("settings", Settings)
+
+# Until `bench` takes its flags from `with_flags`.
+KV, R_OHM, X_OHM, B_US = (
+    typer.Option(flag_of(name), help=options_of(Line)[name].about.help)
+    for name in ("kv", "r_ohm", "x_ohm", "b_us")
+)
+
+
+def flag_group(name: str, build: object) -> Callable[[Command], Command]:
+    return with_flags(name, Source, optional=True)

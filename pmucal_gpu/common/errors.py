@@ -9,6 +9,21 @@ class InputError(PmucalError):
     """Input or usage was refused. The command exits with status 2."""
 
 
+class OptionError(InputError):
+    """One option's value was refused. A command calls the option by its flag, a manifest by its column."""
+
+    def __init__(self, field: str, problem: str) -> None:
+        super().__init__(field, problem)
+        self.field, self.problem = field, problem
+
+    def __str__(self) -> str:
+        return f"{flag_of(self.field)} {self.problem}"
+
+
+def flag_of(field: str) -> str:
+    return "--" + field.replace("_", "-")
+
+
 def first_line(error: Exception) -> str:
     """A library's complaint, short enough to stand in a sentence."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip(" =")]

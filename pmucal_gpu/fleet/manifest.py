@@ -4,28 +4,21 @@ import difflib
 import logging
 import os
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any
 
-from pmucal_gpu.common.errors import InputError, PmucalError
+from pmucal_gpu.common.errors import InputError, OptionError, PmucalError
 from pmucal_gpu.common.text import listed, printable
 from pmucal_gpu.io import Row, SmallTable, input_files, read_small_table
-from pmucal_gpu.model.line import PI_FIELDS, Line
-from pmucal_gpu.options.settings import Settings, parse_trust
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.options.declaration import About, Option, options_of
+from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.options.source import Source
 
-T = TypeVar("T")
-
 _LOG = logging.getLogger(__name__)
-_NUMBERS = PI_FIELDS
-_REQUIRED = ("name", "file", *_NUMBERS)
 _BUSES = ("from_bus", "to_bus")
-_COMPLETE = ("from_complete", "to_complete")
-_READING = {field.name: field.default for field in fields(Source)}
-_COLUMNS = {*_REQUIRED, *_BUSES, *_COMPLETE, *_READING, "trust", "accuracy_class"}
-_PATHS = ("file", "file_r", "map")
 _YES, _NO = ("yes", "y", "true", "1"), ("no", "n", "false", "0", "")
 _LONGEST_NAME = 1000
 _MOST_PROBLEMS_SHOWN = 200
@@ -39,10 +32,18 @@ class Entry:
     source: Source
     line: Line
     settings: Settings
-    from_bus: str = ""
-    to_bus: str = ""
-    from_complete: bool = False
-    to_complete: bool = False
+    from_bus: Annotated[str, About("The bus at the sending end.")] = ""
+    to_bus: Annotated[str, About("The bus at the receiving end.")] = ""
+    from_complete: Annotated[bool, About("The manifest has every branch of from_bus.")] = False
+    to_complete: Annotated[bool, About("The manifest has every branch of to_bus.")] = False
+
+
+_OPTIONS = {
+    group: [option for option in options_of(group).values() if not option.about.fleet_wide]
+    for group in (Source, Line, Settings, Entry)
+}
+_COLUMNS = {"name", *(option.name for options in _OPTIONS.values() for option in options)}
+_REQUIRED = ("name", *(option.name for options in _OPTIONS.values() for option in options if option.required))
 
 
 def read_manifest(path: Path, settings: Settings, *, network: bool = False) -> list[Entry]:
@@ -135,14 +136,17 @@ class _RowReader:
         # A spreadsheet may write bus 12 as 12.0, and in only one of the two columns.
         cells |= {name: re.sub(r"^(\d+)[.,]0$", r"\1", cells[name]) for name in _BUSES}
         self._check_names(cells)
-        line, source, settings = self._reference(cells), self._source(cells), self._own_settings(cells)
-        place: dict[str, Any] = {name: self._attempt(name, _yes_or_no, cells[name]) for name in _COMPLETE}
-        place |= {name: cells[name] for name in _BUSES}
-        if source:
-            self._look_for(source)
-        if line is None or source is None:
+        line, source, own, place = (
+            self._values(_OPTIONS[group], cells) for group in (Line, Source, Settings, Entry)
+        )
+        if source is not None:
+            self._look_for(Source(**source))
+        if line is None or source is None or own is None or place is None:
             return None
-        return Entry(name=cells["name"], source=source, line=line, settings=settings, **place)
+        settings = replace(self._settings, **own) if own else self._settings
+        return Entry(
+            name=cells["name"], source=Source(**source), line=Line(**line), settings=settings, **place
+        )
 
     def _check_names(self, cells: dict[str, str]) -> None:
         if empty := [name for name in self._required if name in self._columns and not cells[name]]:
@@ -155,25 +159,34 @@ class _RowReader:
         if "from_bus" in self._required and cells["from_bus"] and cells["from_bus"] == cells["to_bus"]:
             self._note(f"from_bus and to_bus are both {cells['to_bus']!r}")
 
-    def _reference(self, cells: dict[str, str]) -> Line | None:
-        values = {
-            name: self._attempt(name, self._line_value, name, cells[name]) for name in _NUMBERS if cells[name]
-        }
-        numbers = {name: value for name, value in values.items() if value is not None}
-        return Line(**numbers) if len(numbers) == len(_NUMBERS) else None
+    def _values(self, options: Iterable[Option], cells: dict[str, str]) -> dict[str, Any] | None:
+        """Of the cells that are not empty. None if one is wrong or lacking, after all have been tried."""
+        values, whole = {}, True
+        for option in options:
+            try:
+                if cells[option.name]:
+                    values[option.name] = self._value(option, cells[option.name])
+                    option.check(values[option.name])
+                elif option.required:
+                    whole = False
+            except OptionError as error:
+                self._note(f"{error.field} {error.problem}")
+                whole = False
+            except ValueError as error:
+                self._note(f"{option.name}: {error}")
+                whole = False
+        return values if whole else None
 
-    def _line_value(self, name: str, cell: str) -> float:
-        """Checked beside harmless values, so that one bad number does not hide the next."""
-        return getattr(Line(**dict.fromkeys(_NUMBERS, 1.0) | {name: self._table.number(cell)}), name)
-
-    def _source(self, cells: dict[str, str]) -> Source | None:
-        values: dict[str, Any] = {name: cells[name] for name in _READING if cells[name]}
-        for name, cell in values.items():
-            if name in _PATHS:
-                values[name] = self._path(cell)
-            elif _READING[name] is False:
-                values[name] = self._attempt(name, _yes_or_no, cell)
-        return self._attempt("", lambda: Source(**values)) if cells["file"] else None
+    def _value(self, option: Option, cell: str) -> Any:
+        if option.about.parse:
+            return option.about.parse(cell)
+        if option.about.path:
+            return self._path(cell)
+        if option.choices:
+            return self._choice(cell)
+        if option.kind is float:
+            return self._table.number(cell)
+        return _yes_or_no(cell) if option.kind is bool else cell
 
     def _look_for(self, source: Source) -> None:
         try:
@@ -191,37 +204,15 @@ class _RowReader:
             path = path.replace("\\", "/")
         return str(self._folder / path)
 
-    def _own_settings(self, cells: dict[str, str]) -> Settings:
-        settings = self._settings
-        for name, parse in (("trust", parse_trust), ("accuracy_class", self._accuracy_class)):
-            if cells[name]:
-                changed = self._attempt(name, _with_field, settings, name, parse(cells[name]))
-                settings = changed or settings
-        return settings
-
-    def _accuracy_class(self, cell: str) -> str:
+    def _choice(self, cell: str) -> str:
         """A spreadsheet may write class 1 as 1.0, and 0.2 as 0,20."""
         try:
             return f"{self._table.number(cell):g}"
         except ValueError:
             return cell.lower()
 
-    def _attempt(self, column: str, parse: Callable[..., T], *arguments: Any) -> T | None:
-        try:
-            return parse(*arguments)
-        except ValueError as error:
-            self._note(f"{column}: {error}")
-        except InputError as error:
-            # These messages start with a flag; here it is a column.
-            self._note(re.sub(r"^--([\w-]+)", lambda flag: flag[1].replace("-", "_"), str(error)))
-        return None
-
     def _note(self, problem: str) -> None:
         self.problems.append(f"line {self._line}: {problem}")
-
-
-def _with_field(settings: Settings, name: str, value: Any) -> Settings:
-    return replace(settings, **{name: value})
 
 
 def _yes_or_no(cell: str) -> bool:

@@ -2,33 +2,35 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
-from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.options.declaration import About, check_options
 
 BASE_MVA = 100.0
 PI_FIELDS = ("kv", "r_ohm", "x_ohm", "b_us")
-_LIMITS = {"kv": (0.1, 2e3), "r_ohm": (0.0, 1e5), "x_ohm": (1e-6, 1e5), "b_us": (0.0, 1e7)}
-_LIMITS |= {"reactor_s_mvar": (-1e4, 1e4), "reactor_r_mvar": (-1e4, 1e4)}
+
+
+def _reactor(end: str) -> About:
+    text = f"A shunt reactor inside the {end} end's CT, at nominal kV. A capacitor is negative."
+    return About(text, within=(-1e4, 1e4))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Line:
-    """Nominal line-to-line voltage, series R and X, and the total shunt susceptance B."""
+    """Nominal line-to-line voltage, series R and X, and the total shunt susceptance B.
 
-    kv: float
-    r_ohm: float
-    x_ohm: float
-    b_us: float
-    # A shunt reactor inside that end's CT, at nominal voltage, fixed or switched. A capacitor is negative.
-    reactor_s_mvar: float = 0.0
-    reactor_r_mvar: float = 0.0
+    A reactor may be fixed or switched. Where one is declared, B is the line's alone.
+    """
+
+    kv: Annotated[float, About("Nominal line-to-line voltage in kV.", within=(0.1, 2e3))]
+    r_ohm: Annotated[float, About("Reference series resistance in Ω.", within=(0, 1e5))]
+    x_ohm: Annotated[float, About("Reference series reactance in Ω.", within=(1e-6, 1e5))]
+    b_us: Annotated[float, About("Reference total shunt susceptance in µS.", within=(0, 1e7))]
+    reactor_s_mvar: Annotated[float, _reactor("sending")] = 0.0
+    reactor_r_mvar: Annotated[float, _reactor("receiving")] = 0.0
 
     def __post_init__(self) -> None:
-        for name, (low, high) in _LIMITS.items():
-            value = getattr(self, name)
-            if not low <= value <= high:
-                flag = name.replace("_", "-")
-                raise InputError(f"--{flag} must lie between {low:g} and {high:g}; got {value:g}.")
+        check_options(self)
 
 
 def base_volts(line: Line) -> float:

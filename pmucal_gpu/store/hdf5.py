@@ -71,12 +71,17 @@ def _tables(result: Result) -> Iterator[tuple[str, Any]]:
     if result.estimate:
         yield "bias", _table(result.estimate.bias)
         yield "line", _table(result.estimate.line)
+        if result.estimate.phases:
+            yield "phase_bias", _table(result.estimate.phases.bias)
+        if result.estimate.equipment:
+            yield "equipment", _table(result.estimate.equipment)
     if result.scan:
         yield "scan", _record({"bias": result.scan.bias, "line_error_pct": result.scan.line_error_pct})
 
 
 def _table(rows: Mapping[str, Interval]) -> Any:
-    columns = [("name", "S8"), *((column, "f8") for column in vars(next(iter(rows.values()))))]
+    width = max(8, *map(len, rows))
+    columns = [("name", f"S{width}"), *((column, "f8") for column in vars(next(iter(rows.values()))))]
     return np.array([(name, *vars(row).values()) for name, row in rows.items()], columns)
 
 

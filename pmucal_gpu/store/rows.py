@@ -3,23 +3,35 @@
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from pmucal_gpu.common.text import DISAGREEMENT_LABELS, LINE_UNITS
-from pmucal_gpu.model.channels import AXES, CHANNELS, PHASORS, SCAN_CHANNELS
+from pmucal_gpu.common.text import LINE_UNITS
+from pmucal_gpu.model.channels import (
+    AXES,
+    CHANNELS,
+    DISAGREEMENTS,
+    PHASE_CHANNELS,
+    PHASE_DISAGREEMENTS,
+    PHASORS,
+    SCAN_CHANNELS,
+)
 from pmucal_gpu.result import Estimate, Region, Result, Scan, Window
 from pmucal_gpu.store.codec import DecodeError
 
 Table = tuple[str, dict[str, Any], Collection[str]]
 
+_BY_PHASE = (*PHASE_CHANNELS, *PHASE_DISAGREEMENTS)
+
 
 def restore_rows(result: Result) -> None:
-    """Refuse a table with other rows than ours, and undo the work of a tool that sorts JSON's keys."""
+    """Refuse a table that lacks one of our rows, and undo the work of a tool that sorts JSON's keys.
+
+    Rows of single phases follow the others. Unknown rows are left out, as unknown fields are.
+    """
     for place, table, names in _tables(result):
-        if unknown := [name for name in table if name not in names]:
-            raise DecodeError(f"{place}: cannot hold {unknown[0]!r:.40}")
-        for name in names:
-            if name not in table:
-                raise DecodeError(f"{place}: {name}: is missing")
-            table[name] = table.pop(name)
+        if missing := [name for name in names if name not in table]:
+            raise DecodeError(f"{place}: {missing[0]}: is missing")
+        rows = {name: table[name] for name in (*names, *(name for name in _BY_PHASE if name in table))}
+        table.clear()
+        table.update(rows)
     if any(not 0 <= change.window < len(result.windows) for change in result.changes):
         raise DecodeError("changes: window: is not one of the windows")
 
@@ -32,6 +44,8 @@ def _tables(result: Result) -> Iterator[Table]:
             yield "explanations: bias", explanation.bias, CHANNELS
             yield "explanations: line", explanation.line, LINE_UNITS
             yield "explanations: corrections", explanation.corrections, PHASORS
+        if estimate.phases:
+            yield "phases: bias", estimate.phases.bias, PHASE_CHANNELS
     for window in result.windows:
         if window.bias:
             yield from _interval_tables("windows", window)
@@ -42,7 +56,7 @@ def _tables(result: Result) -> Iterator[Table]:
 def _interval_tables(place: str, holder: Estimate | Window) -> Iterator[Table]:
     yield f"{place}: bias", holder.bias, CHANNELS
     yield f"{place}: line", holder.line, LINE_UNITS
-    yield f"{place}: disagreement", holder.disagreement, DISAGREEMENT_LABELS
+    yield f"{place}: disagreement", holder.disagreement, DISAGREEMENTS
 
 
 def _scan_tables(scan: Scan) -> Iterator[Table]:

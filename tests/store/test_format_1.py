@@ -1,6 +1,7 @@
 """The files in format_1 were written by the first release, from simulated data. Never write them again."""
 
 import json
+import shutil
 from pathlib import Path
 
 import h5py
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from pmucal_gpu import load_result, result_to_dict, write_report
+from pmucal_gpu.cli import app
 from tests.store.test_store import leaves
 
 FOLDER = Path(__file__).parent / "format_1"
@@ -47,3 +49,19 @@ def test_opens_whole_and_can_be_drawn(name, tmp_path):
     assert_holds(result_to_dict(result), document)
     write_report(result, tmp_path / "r.html")
     assert "Biased" in (tmp_path / "r.html").read_text()
+
+
+def test_a_fleets_folder_opens_whole(tmp_path):
+    """It was made with --network and --window 1h, and one of its four lines failed."""
+    shutil.unpack_archive(FOLDER / "fleet.zip", tmp_path)
+    out = tmp_path / "results"
+    files = sorted((out / "lines").glob("*.h5"))
+    for path in files:
+        with h5py.File(path) as file:
+            assert_holds(result_to_dict(load_result(path)), json.loads(file["result"][()]))
+    app(["report", str(out)], standalone_mode=False)
+    page = (out / "index.html").read_text()
+    assert len(files) == len(list((out / "lines").glob("*.html"))) == 4
+    assert all(f"lines/{path.stem}.html" in page for path in files)
+    assert "Süd 4" in page
+    assert "<svg" in page

@@ -12,7 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmucal_gpu import InputError, PmucalError, Settings, Source, load_result, result_to_dict, save_result
-from pmucal_gpu.result import Details, Residuals
+from pmucal_gpu.model.channels import PHASE_CHANNELS
+from pmucal_gpu.model.recording import Terminal
+from pmucal_gpu.result import Bias, Details, Interval, Phases, Residuals
 from tests.report.samples import KINDS, sample
 
 
@@ -104,9 +106,29 @@ def test_json_that_another_tool_sorted_and_renumbered(tmp_path):
     assert list(loaded.scan.line_error_pct) == ["r", "x", "b"]
 
 
-def test_fields_of_a_later_release_are_ignored(tmp_path):
-    (tmp_path / "r.json").write_text(json.dumps(result_to_dict(sample("biased")) | {"novelty": [1]}))
+def test_fields_and_rows_of_a_later_release_are_ignored(tmp_path):
+    document = result_to_dict(sample("biased")) | {"novelty": [1]}
+    for table in ("reference", "settings", "estimate"):
+        document[table]["novelty"] = 1
+    document["estimate"]["line"]["g_us"] = {"value": 1, "low": 0, "high": 2}
+    (tmp_path / "r.json").write_text(json.dumps(document))
     assert load_result(tmp_path / "r.json") == sample("biased")
+
+
+def test_phases_equipment_and_terminals_are_kept(tmp_path):
+    result = sample("biased")
+    bias = {name: Bias(value=n, low=-1.0, high=30.0, p_fault=0.5) for n, name in enumerate(PHASE_CHANNELS)}
+    estimate = replace(
+        result.estimate,
+        phases=Phases(bias=bias, explanations=(), disagreement={}, line={}, prior_only=("x0_ohm",)),
+        equipment={"reactor_r_mvar": Interval(value=80.0, low=79.0, high=81.0)},
+    )
+    result = replace(result, estimate=estimate, terminals={"s": Terminal(station="Elm")})
+    save_result(result, tmp_path / "r.h5")
+    assert load_result(tmp_path / "r.h5") == result
+    with h5py.File(tmp_path / "r.h5") as file:
+        assert tuple(file["phase_bias"]["name"].astype(str)) == PHASE_CHANNELS
+        assert file["equipment"]["name"][0] == b"reactor_r_mvar"
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,9 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
+# Quantities other than phasors. STATUS is the word of C37.118, and TIME_QUALITY the code of its time stamp.
+TIME, STATUS, TIME_QUALITY = "time", "status", "time_quality"
+
 _UNITS = {
     spelling: unit
     for unit, spellings in {
@@ -59,14 +62,32 @@ _TIME_QUALIFIER = (
 
 @dataclass(frozen=True)
 class Signal:
-    """All fields but the stem are empty where the heading is not that of a phasor."""
+    """What a column holds. All fields but the stem are empty where a heading is not that of a phasor."""
 
+    # The name of the terminal, bus or line.
     stem: str
+    # "v" or "i". A format may also give TIME, STATUS and TIME_QUALITY.
     quantity: str = ""
     # As written: R, S, 1 and B mean different things beside different neighbours.
     phase: str = ""
+    # "mag" and "ang", or "re" and "im".
     part: str = ""
     unit: str = ""
+    # The station or PMU, where the file gives it apart from the rest of the name.
+    station: str = ""
+
+
+def channel_signal(station: str, label: str, quantity: str, part: str, unit: str, phase: str = "") -> Signal:
+    """For a format that states what a channel measures. Its label may add a phase, and a bus or line."""
+    named = signal_of(f"{label} magnitude")
+    if not named.quantity:
+        named = signal_of(f"{label} {quantity} magnitude")
+    stem = named.stem if named.quantity else label
+    if named.phase in ("s", "r") and phase == "p":
+        stem = f"{stem} {'sending' if named.phase == 's' else 'receiving'}".strip()
+    stem = stem if words(stem)[: len(words(station))] == words(station) else f"{station} {stem}".strip()
+    unit = unit if fits(unit, quantity, part) else ""
+    return Signal(stem, quantity, phase or named.phase, part, unit, station)
 
 
 @lru_cache(maxsize=4096)

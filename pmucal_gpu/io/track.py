@@ -88,8 +88,6 @@ def _read(
     before, total, seen = 0, sum(sizes), np.zeros(width)
     for layout, size in zip(export.layouts(), sizes, strict=True):
         own = terminals if layout is export.first else _alike(export, terminals, layout, choose(layout))
-        for sentence in layout.table.conversions:
-            notes.add("secondary_values", sentence)
         for rows, done in Extractor(layout, own, clock, not export.source.ignore_status).rows(notes, damage):
             _check_length(export.name, (len(sorter.spool) + len(rows)) * total / max(before + done * size, 1))
             sorter.add(rows)
@@ -101,6 +99,7 @@ def _read(
             )
             if enough and seen.min() >= enough:
                 break
+        notes.extend(layout.table.notes)
         if enough and seen.min() >= enough:
             break
         before += size

@@ -51,7 +51,9 @@ class ComtradeTable(Table):
         super().__init__(path, [Column("time"), *channel_columns(path, cfg), *status])
         self.frequency_hz = cfg.frequency if 10 < cfg.frequency < 1000 else None
         if any(_to_primary(channel) != 1 for channel in self._analog):
-            self.conversions = ("Secondary values were brought to primary by the record's own ratios.",)
+            self.notes.add(
+                "secondary_values", "Secondary values were brought to primary by the record's own ratios."
+            )
 
     def sample(self, column: int) -> list[str]:
         blocks = islice(self.blocks([column], []), 1)

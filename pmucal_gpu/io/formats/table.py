@@ -9,6 +9,8 @@ import polars as pl
 
 from pmucal_gpu.common.arrays import Flags
 from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.io.names import Signal
+from pmucal_gpu.io.notes import Notes
 
 MOST_COLUMNS = 50_000
 SAMPLE_ROWS = 64
@@ -22,6 +24,8 @@ class Column:
     notes: tuple[str, ...] = ()
     # The header cell above the name, or the name of the sheet.
     group: str = ""
+    # Set by a format that states what the column holds. Its heading is then only for the user to read.
+    signal: Signal | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +46,14 @@ class Table(ABC):
     row_word = "row"
     decimal_comma = False
     frequency_hz: float | None = None
-    # What the format did to the values on the way, as sentences for the user.
-    conversions: tuple[str, ...] = ()
 
     def __init__(self, path: Path, columns: Sequence[Column]) -> None:
         if len(columns) > MOST_COLUMNS:
             raise InputError(f"{path}: has {len(columns):,} columns, and the limit is {MOST_COLUMNS:,}.")
         self.path = path
         self.columns = tuple(columns)
+        # What the format did or dropped on the way. It is collected after the last block.
+        self.notes = Notes()
 
     @abstractmethod
     def sample(self, column: int) -> list[str]:

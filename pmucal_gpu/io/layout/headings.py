@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from pmucal_gpu.io.formats.table import Column
 from pmucal_gpu.io.layout.terminals import Assembly, Terminal, assemble, end_name
-from pmucal_gpu.io.names import Signal, fits, signal_of, unit_of, untagged, words
+from pmucal_gpu.io.names import STATUS, Signal, fits, signal_of, unit_of, untagged, words
 
 # A column's first values.
 Sampler = Callable[[int], list[float]]
@@ -87,6 +87,10 @@ def _signals(texts: Sequence[str], columns: Sequence[Column], sample: Sampler) -
     final_a_is_amps = not any(words(text)[-1:] == ("b",) for text in texts)
     signals = {}
     for at, (text, column) in enumerate(zip(texts, columns, strict=True)):
+        if column.signal:
+            if column.signal.part:
+                signals[at] = column.signal
+            continue
         name, _, code = text.rpartition(" ")
         # After a type code the name is taken whole, whatever words it holds.
         typed = code in column.notes and _TYPE_CODE.fullmatch(code)
@@ -132,6 +136,10 @@ def _status_owners(columns: Sequence[Column], texts: Sequence[str]) -> dict[int,
     """For each status column, the names of the station that it speaks for. No name stands for all."""
     owners: dict[int, set[tuple[str, ...]]] = defaultdict(set)
     for at, column in enumerate(columns):
+        if column.signal:
+            if column.signal.quantity == STATUS:
+                owners[at].add(words(column.signal.station))
+            continue
         grouped = texts[at] == f"{column.group} {column.name}"
         for text in (texts[at],) if grouped else (texts[at], untagged(column.name)):
             if match := _STATUS.fullmatch(" ".join(words(text))):

@@ -44,15 +44,16 @@ def cubes(longest=40):
     )
 
 
-def by_the_book(cube, rank=0):
-    """Steps 4 to 6 of the rule at every node, sharing only the biases with the product."""
-    biases = cube.biases(places_in(cube.shape))
+def by_the_book(cube, rank=0, places=None):
+    """Steps 4 to 6 of the rule at every node, or at `places`, sharing only the biases with the product."""
+    places = places_in(cube.shape) if places is None else places
+    biases, nodes = cube.biases(places), np.ravel_multi_index(places, cube.shape)
     inside = np.abs(biases) <= cube.tolerance
-    points = np.sort(np.vstack([np.where(inside, biases, np.nan), np.zeros(cube.nodes)]), axis=0)
+    points = np.sort(np.vstack([np.where(inside, biases, np.nan), np.zeros(len(nodes))]), axis=0)
     eps = np.nan_to_num(np.diff(points, axis=0)).max(axis=0)
     outliers = 7 - inside.sum(axis=0)
-    node = np.lexsort((np.arange(cube.nodes), eps, outliers))[min(rank, cube.nodes - 1)]
-    return Score(int(outliers[node]), float(eps[node]), int(node))
+    at = np.lexsort((nodes, eps, outliers))[min(rank, len(nodes) - 1)]
+    return Score(int(outliers[at]), float(eps[at]), int(nodes[at]))
 
 
 def searched(cube, backend, search, start="node 0"):

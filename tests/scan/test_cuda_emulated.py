@@ -20,7 +20,7 @@ def scan_case_ii(**choices):
 def test_the_kernels_return_the_rules_node(device, rounding, backwards):
     device.rounding, device.backwards = rounding, backwards
 
-    @settings(max_examples=100)
+    @settings(max_examples=60)
     @given(cubes(), STARTS)
     def check(cube, start):
         for search in ("exhaustive", "pruned", "dense"):

@@ -50,7 +50,7 @@ CASES = {
     "day": Case(),
     "three_hours": Case(hours=3),
     "quiet": Case(noise=1e-5),
-    "rain": Case(wet=True),
+    "rain": Case(kvs=_EHV, wet=True),
     "class_1": Case(ct_class="1"),
     "reactor": Case(kvs=_EHV, reactor="declared"),
     "switched_reactor": Case(kvs=_EHV, reactor="declared", switched=True),

@@ -77,11 +77,7 @@ class State:
 
     @cached_property
     def series_admittance(self) -> Complexes:
-        # By cofactors, which is several times faster than LAPACK on many small matrices.
-        first, second, third = self.z
-        pairs = ((second, third), (third, first), (first, second))
-        adjugate = np.stack([np.cross(*pair, axis=0) for pair in pairs], axis=1)
-        return adjugate / (first * adjugate[:, 0]).sum(axis=0)
+        return inverse(self.z)
 
     def own_admittance(self, end: str) -> Complexes:
         """The current into one end for each volt there, with the other end earthed."""
@@ -95,6 +91,14 @@ class State:
             drawn = np.conj(complex(tap.mw, tap.mvar) * 1e6 / 3 / (vs + tap.position * (vr - vs)))
             i_s, i_r = i_s + (1 - tap.position) * drawn, i_r + tap.position * drawn
         return np.stack([vs, vr, i_s, i_r])
+
+
+def inverse(matrices: Complexes) -> Complexes:
+    """Of a 3×3 matrix for each frame. By cofactors, which is several times faster than LAPACK on so many."""
+    first, second, third = matrices
+    pairs = ((second, third), (third, first), (first, second))
+    adjugate = np.stack([np.cross(*pair, axis=0) for pair in pairs], axis=1)
+    return adjugate / (first * adjugate[:, 0]).sum(axis=0)
 
 
 def by_sequence(matrix: Complexes) -> Complexes:

@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 
 from pmucal_gpu.common.arrays import Complexes, Floats
-from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.model.corrections import as_measured
+from pmucal_gpu.model.equations import pi_phasors
 from pmucal_gpu.model.line import Line, parameters_pu, phasor_bases
 from pmucal_gpu.model.recording import Frames, Recording
 from pmucal_gpu.options.settings import BiasModel
@@ -78,14 +78,12 @@ def simulate(scenario: Scenario) -> Recording:
 def phasors_between(line: Line, vs: Complexes, vr: Complexes) -> Complexes:
     """Vs, Vr, Is and Ir in per unit, given the voltages at the two ends."""
     r, x, b = parameters_pu(line)
-    series = (vs - vr) / complex(r, x)
-    return np.stack([vs, vr, series + 0.5j * b * vs, -series + 0.5j * b * vr])
+    return pi_phasors(vs, vr, complex(r, x), 1j * b)
 
 
 def record(scenario: Scenario, time_s: Floats, true_pu: Complexes, rng: np.random.Generator) -> Recording:
     """Pass true phasors through the scenario's instruments."""
-    bias = np.array([scenario.bias.get(channel, 0.0) for channel in CHANNELS])
-    measured = as_measured(true_pu, bias, scenario.bias_model)
+    measured = as_measured(true_pu, scenario.bias, scenario.bias_model)
     if scenario.noise:
         measured = measured + scenario.noise * rng.standard_normal((4, 2 * len(time_s))).view(np.complex128)
     phasors = measured * np.array(phasor_bases(scenario.line))[:, None]

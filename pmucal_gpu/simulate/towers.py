@@ -109,11 +109,11 @@ def line_constants(tower: Tower) -> tuple[Complexes, Complexes]:
     direct = np.hypot(apart, height[:, None] - height)
     depth = np.sqrt(tower.earth_ohm_m / (1j * omega * _MU_0))
     flux = np.log(np.sqrt(apart**2 + (below + 2 * depth) ** 2) / (direct + np.diag([w.gmr_m for w in wires])))
-    series: Complexes = 1e3j * omega * _MU_0 / math.tau * flux + np.diag([wire.ohm_km for wire in wires])
+    series = 1e3j * omega * _MU_0 / math.tau * flux + np.diag([wire.ohm_km for wire in wires])
     potential = np.log(np.hypot(apart, below) / (direct + np.diag([wire.radius_m for wire in wires])))
     # The shield wires are at earth potential, which leaves the phases' corner of each inverse.
     shunt = 1e3j * omega * math.tau * _EPSILON_0 * np.linalg.inv(potential)[:3, :3]
-    return np.linalg.inv(np.linalg.inv(series)[:3, :3]), shunt
+    return np.linalg.inv(np.linalg.inv(series)[:3, :3]).astype(np.complex128), shunt
 
 
 def transposed(matrix: Complexes) -> Complexes:

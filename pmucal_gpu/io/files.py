@@ -23,10 +23,13 @@ _TABLE_SUFFIXES = (
     ".xls",
     ".h5",
     ".hdf5",
+    ".pcap",
+    ".pcapng",
+    ".cap",
     *COMTRADE_SUFFIXES,
 )
 # These may be notes beside the data, so a folder yields them only if it holds nothing better.
-_LAST_RESORT_SUFFIXES = (".txt", ".dat")
+_LAST_RESORT_SUFFIXES = (".txt", ".dat", ".bin", ".raw", ".c37")
 
 
 def input_files(source: Source) -> list[Path]:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from pmucal_gpu.io.captures import capture_kind
 from pmucal_gpu.io.decoding import leading_bytes
 from pmucal_gpu.io.files import COMTRADE_SUFFIXES
 from pmucal_gpu.io.formats.delimited import DelimitedTable
@@ -25,4 +26,8 @@ def open_table(path: Path, encoding: str | None) -> Table:
         return ParquetTable(path)
     if start.startswith(WORKBOOK_MAGIC):
         return WorkbookTable(path)
+    if kind := capture_kind(path):
+        from pmucal_gpu.io.captures.table import CaptureTable
+
+        return CaptureTable(path, kind)
     return DelimitedTable(path, encoding)

@@ -10,7 +10,7 @@ from collections import Counter
 from dataclasses import dataclass
 from importlib.metadata import files
 
-from pmucal_gpu.scan.cuda_backend import COMPILE_OPTIONS, kernel_source
+from pmucal_gpu.scan.backends.cuda_kernel import COMPILE_OPTIONS, kernel_source
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 _STRIP = 32

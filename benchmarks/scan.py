@@ -20,7 +20,7 @@ from pmucal_gpu import Line, Settings, Source
 from pmucal_gpu.checks import read_recording
 from pmucal_gpu.fleet.manifest import read_manifest
 from pmucal_gpu.scan.backends import BackendName
-from pmucal_gpu.scan.bench.baselines import written_out
+from pmucal_gpu.scan.bench.measure import written_out
 from pmucal_gpu.scan.bench.sweep import built_in_line
 from pmucal_gpu.scan.bias_map import BiasMap
 from pmucal_gpu.scan.cube import Cube

@@ -1,10 +1,10 @@
 // The paper's scan: each thread makes the biases of a row of nodes from their indices, and keeps the best.
 //
 // A node passes three gates: a float32 count of outliers, a float32 eps, and the float64 rule. The first two
-// may pass a node that loses but never drop one that wins (see scan/sieve.py), and nearly all stop at the first.
+// may pass a node that loses but never drop one that wins (see Sieve in kernel.py), and nearly all stop at the first.
 // No block reads what another writes. The file includes nothing, since NVRTC has no standard headers.
 
-constexpr int CHANNELS = 7;
+constexpr int BIASES = 7;
 constexpr int BLOCK_THREADS = 128;
 // Nodes that go through the first gate in one turn of its loop.
 constexpr int STRIP = 32;
@@ -18,13 +18,13 @@ struct Score {
 
 // Rows 0 to 2 are each bias's change for a step in R, X and B; row 3 is its value at the cube's centre.
 struct Rule {
-    double terms[4][CHANNELS];
+    double terms[4][BIASES];
     double tolerance, per_unit, margin;
 };
 
 struct Sieve {
-    float terms[4][CHANNELS];
-    float weight[CHANNELS];
+    float terms[4][BIASES];
+    float weight[BIASES];
 };
 
 // Every box is `starts` rows of `length` nodes along `axis`.
@@ -44,7 +44,7 @@ __device__ __forceinline__ void order(float& a, float& b) {
 }
 
 // eps, given the biases with outliers set to 0, and the point 0.
-__device__ __forceinline__ float largest_gap(float (&v)[CHANNELS + 1]) {
+__device__ __forceinline__ float largest_gap(float (&v)[BIASES + 1]) {
     order(v[0], v[2]), order(v[1], v[3]), order(v[4], v[6]), order(v[5], v[7]);
     order(v[0], v[4]), order(v[1], v[5]), order(v[2], v[6]), order(v[3], v[7]);
     order(v[0], v[1]), order(v[2], v[3]), order(v[4], v[5]), order(v[6], v[7]);
@@ -52,7 +52,7 @@ __device__ __forceinline__ float largest_gap(float (&v)[CHANNELS + 1]) {
     order(v[1], v[2]), order(v[3], v[4]), order(v[5], v[6]);
     float gap = 0;
 #pragma unroll
-    for (int i = 0; i < CHANNELS; ++i) gap = fmaxf(gap, v[i + 1] - v[i]);
+    for (int i = 0; i < BIASES; ++i) gap = fmaxf(gap, v[i + 1] - v[i]);
     return gap;
 }
 
@@ -62,11 +62,11 @@ __device__ __forceinline__ Score confirm(const Rule& rule, const Layout& layout,
     const double dx = 0.5 * (2 * x + 1 - layout.cube[1]);
     const double db = 0.5 * (2 * b + 1 - layout.cube[2]);
     // Few nodes come this far, so the loops stay rolled and the points stay out of the registers.
-    double points[CHANNELS + 1];
+    double points[BIASES + 1];
     points[0] = 0;
     int count = 1;
 #pragma unroll 1
-    for (int c = 0; c < CHANNELS; ++c) {
+    for (int c = 0; c < BIASES; ++c) {
         double bias = __dadd_rn(__dmul_rn(rule.terms[0][c], dr), rule.terms[3][c]);
         bias = __dadd_rn(bias, __dmul_rn(rule.terms[1][c], dx));
         bias = __dadd_rn(bias, __dmul_rn(rule.terms[2][c], db));
@@ -80,7 +80,7 @@ __device__ __forceinline__ Score confirm(const Rule& rule, const Layout& layout,
 #pragma unroll 1
     for (int i = 1; i < count; ++i) eps = points[i] - points[i - 1] > eps ? points[i] - points[i - 1] : eps;
     const long long node = (static_cast<long long>(r) * layout.cube[1] + x) * layout.cube[2] + b;
-    return {CHANNELS + 1 - count, __double_as_longlong(eps), node};
+    return {BIASES + 1 - count, __double_as_longlong(eps), node};
 }
 
 // One LOP3 instruction. Written with & and |, it becomes two.
@@ -96,7 +96,7 @@ __device__ __forceinline__ int majority(int a, int b, int c) {
 
 // For every bit, whether more than LIMIT of the seven words have it set.
 template <int LIMIT>
-__device__ __forceinline__ int more_set_than(const int (&w)[CHANNELS]) {
+__device__ __forceinline__ int more_set_than(const int (&w)[BIASES]) {
     if (LIMIT == 0) return w[0] | w[1] | w[2] | w[3] | w[4] | w[5] | w[6];
     const int low = w[0] ^ w[1] ^ w[2], high = w[3] ^ w[4] ^ w[5];
     const int p = majority(w[0], w[1], w[2]), q = majority(w[3], w[4], w[5]), r = majority(low, high, w[6]);
@@ -114,19 +114,19 @@ struct Span {
 // The inner loop: the whole strips of a row that hold all its nodes with at most LIMIT outliers.
 template <int LIMIT>
 __device__ __forceinline__ Span few_outliers(
-    const float (&first)[CHANNELS], const float (&change)[CHANNELS], int length) {
+    const float (&first)[BIASES], const float (&change)[BIASES], int length) {
     Span span = {0, 0};
 #pragma unroll 1
     for (int step = 0; step < length; step += STRIP) {
-        float start[CHANNELS];
+        float start[BIASES];
 #pragma unroll
-        for (int c = 0; c < CHANNELS; ++c) start[c] = fmaf(change[c], static_cast<float>(step), first[c]);
+        for (int c = 0; c < BIASES; ++c) start[c] = fmaf(change[c], static_cast<float>(step), first[c]);
         int all_out = OUTLIER_BIT;
 #pragma unroll
         for (int k = 0; k < STRIP; ++k) {
-            int words[CHANNELS];
+            int words[BIASES];
 #pragma unroll
-            for (int c = 0; c < CHANNELS; ++c)
+            for (int c = 0; c < BIASES; ++c)
                 words[c] = __float_as_int(k ? fmaf(change[c], static_cast<float>(k), start[c]) : start[c]);
             all_out &= more_set_than<LIMIT>(words);
         }
@@ -137,18 +137,18 @@ __device__ __forceinline__ Span few_outliers(
 
 // The second gate: whether a node may have fewer outliers, or as many and a gap no wider.
 __device__ __forceinline__ bool hopeful(
-    const Sieve& sieve, const float (&first)[CHANNELS], const float (&change)[CHANNELS], int step,
+    const Sieve& sieve, const float (&first)[BIASES], const float (&change)[BIASES], int step,
     int fewest, float widest_gap) {
-    float points[CHANNELS + 1] = {};
+    float points[BIASES + 1] = {};
     int outliers = 0;
 #pragma unroll
-    for (int c = 0; c < CHANNELS; ++c) {
+    for (int c = 0; c < BIASES; ++c) {
         const float scaled = fmaf(change[c], static_cast<float>(step), first[c]);
         const bool outside = fabsf(scaled) >= 2.0f;
         points[c] = outside ? 0.0f : scaled * sieve.weight[c];
         outliers += outside;
     }
-    if (outliers != fewest || outliers == CHANNELS) return outliers < fewest;
+    if (outliers != fewest || outliers == BIASES) return outliers < fewest;
     return largest_gap(points) <= widest_gap;
 }
 
@@ -163,9 +163,9 @@ __device__ __forceinline__ void scan_row(
     const float dr = 0.5f * (2 * r + 1 - layout.cube[0]);
     const float dx = 0.5f * (2 * x + 1 - layout.cube[1]);
     const float db = 0.5f * (2 * b + 1 - layout.cube[2]);
-    float first[CHANNELS], change[CHANNELS];
+    float first[BIASES], change[BIASES];
 #pragma unroll
-    for (int c = 0; c < CHANNELS; ++c) {
+    for (int c = 0; c < BIASES; ++c) {
         first[c] = sieve.terms[3][c] + sieve.terms[0][c] * dr + sieve.terms[1][c] * dx + sieve.terms[2][c] * db;
         change[c] = sieve.terms[axis][c];
     }

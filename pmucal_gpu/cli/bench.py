@@ -1,36 +1,23 @@
 """`pmucal bench`."""
 
-import inspect
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from pmucal_gpu.cli.options import B_US, KV, R_OHM, X_OHM, Json, flag_group
+from pmucal_gpu.cli.options import Json, with_flags
 from pmucal_gpu.cli.progress import shown_progress
-from pmucal_gpu.cli.source import source_from_flags
 from pmucal_gpu.common.atomic import check_output, replacing
 from pmucal_gpu.common.errors import InputError, PmucalError
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.options.settings import Backend, Search, Settings
 from pmucal_gpu.options.source import Source
 
-_File = Annotated[str | None, Argument(metavar="[FILE]", help="A recording. [default: a built-in line]")]
 
-
-def _optional_source(**flags: Any) -> Source | None:
-    return source_from_flags(**flags) if flags["file"] is not None else None
-
-
-_optional_source.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-    [
-        flag.replace(annotation=_File, default=None) if flag.name == "file" else flag
-        for flag in inspect.signature(source_from_flags).parameters.values()
-    ]
-)
-
-
-@flag_group("source", _optional_source)
+@with_flags("source", Source, optional=True)
+@with_flags("line", Line, only=("kv", "r_ohm", "x_ohm", "b_us"), optional=True)
+@with_flags("settings", Settings, only=("alpha", "tolerance"))
 def bench(
     *,
     grids: Annotated[
@@ -38,24 +25,26 @@ def bench(
     ] = "11,31,101,301,1001,3001,10001",
     backend: Annotated[Backend, Option(help="auto measures all that work here.")] = "auto",
     search: Annotated[Search, Option(help="auto measures all.")] = "auto",
-    alpha: Annotated[float, Option(help="The cube's half-width.")] = Settings.alpha,
-    tolerance: Annotated[float, Option(help="The inlier boundary, in per unit.")] = Settings.tolerance,
+    settings: Settings,
     runs: Annotated[int, Option(help="Timed runs of each, after a warm-up.")] = 3,
     limit_s: Annotated[float, Option(help="Skip a search that would take longer than this.")] = 2.0,
     as_json: Json = False,
     out: Annotated[Path | None, Option(metavar="FILE.csv", help="Store the figures, as CSV or JSON.")] = None,
     plot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw them, as PNG, SVG or PDF.")] = None,
-    kv: Annotated[float | None, KV] = None,
-    r_ohm: Annotated[float | None, R_OHM] = None,
-    x_ohm: Annotated[float | None, X_OHM] = None,
-    b_us: Annotated[float | None, B_US] = None,
+    line: Line | None,
     source: Source | None,
 ) -> None:
-    """Measure grid resolution against run time, on each backend and search."""
+    """Measure grid resolution against run time, on each backend and search.
+
+    Without a recording it takes a built-in line.
+    """
     from pmucal_gpu.scan.bench import output, sweep
 
-    settings = Settings(alpha=alpha, tolerance=tolerance, backend=backend, search=search)
-    line = _line(source, {"kv": kv, "r_ohm": r_ohm, "x_ohm": x_ohm, "b_us": b_us})
+    settings = replace(settings, backend=backend, search=search)
+    if (source is None) != (line is None):
+        raise InputError(
+            "A recording and --kv, --r-ohm, --x-ohm and --b-us go together: give all five or none."
+        )
     _check_file(out, "--out", (".csv", ".json"), source)
     _check_file(plot, "--plot", (".png", ".svg", ".pdf"), source)
     plan = sweep.Sweep(settings=settings, grids=_parse_grids(grids), runs=runs, limit_s=limit_s)
@@ -68,10 +57,6 @@ def bench(
         else:
             measured = sweep.run_bench(*sweep.built_in_line(), plan, progress)
 
-    if as_json:
-        print(output.as_json(measured), end="")
-    else:
-        output.print_bench(measured)
     if out:
         with replacing(out) as partial:
             write = output.as_csv if out.suffix.lower() == ".csv" else output.as_json
@@ -81,6 +66,10 @@ def bench(
 
         with replacing(plot) as partial:
             draw_bench(measured, partial, plot.suffix.lower()[1:])
+    if as_json:
+        print(output.as_json(measured), end="")
+    else:
+        output.print_bench(measured)
     if differing := sweep.disagreeing_grids(measured):
         raise PmucalError(f"The methods chose different nodes at grid {differing[0]}. Run `pmucal doctor`.")
 
@@ -90,15 +79,6 @@ def _parse_grids(text: str) -> tuple[int, ...]:
         return tuple(int(part) for part in text.split(","))
     except ValueError:
         raise InputError(f"--grids takes whole numbers such as 101,1001; got {text!r}.") from None
-
-
-def _line(source: Source | None, values: dict[str, float | None]) -> Line | None:
-    given = {name: value for name, value in values.items() if value is not None}
-    if given.keys() != (values.keys() if source else set()):
-        raise InputError(
-            "A recording and --kv, --r-ohm, --x-ohm and --b-us go together: give all five or none."
-        )
-    return Line(**given) if source else None
 
 
 def _check_file(path: Path | None, flag: str, suffixes: tuple[str, ...], source: Source | None) -> None:

@@ -11,8 +11,8 @@ from pmucal_gpu.common.text import printable
 def doctor(as_json: Json = False) -> None:
     """Show which backends work and why the others do not, and test each against the rule."""
     from pmucal_gpu.scan import backends, dbscan
-    from pmucal_gpu.scan.machine import describe_machine
-    from pmucal_gpu.scan.selftest import self_test
+    from pmucal_gpu.scan.bench.machine import describe_machine
+    from pmucal_gpu.scan.bench.selftest import self_test
 
     def say(label: str, text: str) -> None:
         if not as_json:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pmucal_gpu.common.arrays import Flags, Floats, Integers
 from pmucal_gpu.scan.cube import Cube, Shape, as_shape
-from pmucal_gpu.scan.rule import CHANNELS, Masks, from_masks, sorted_with_zero, to_masks
+from pmucal_gpu.scan.rule import BIAS_COUNT, Masks, from_masks, sorted_with_zero, to_masks
 
 # Covers the few roundings in the one bound that does not mirror the rule.
 _JUST_UNDER = 1 - 1e-14
@@ -45,7 +45,7 @@ class Boxes:
 def whole_cube(cube: Cube) -> Boxes:
     """Nodes along a dead axis all tie and the first wins, so the box is one node thick there."""
     shape = as_shape(np.where(cube.pace > 0, cube.shape, 1))
-    return Boxes(shape, np.zeros((3, 1), np.int64), np.array([(1 << CHANNELS) - 1], np.uint8), np.zeros(1))
+    return Boxes(shape, np.zeros((3, 1), np.int64), np.array([(1 << BIAS_COUNT) - 1], np.uint8), np.zeros(1))
 
 
 def split(cube: Cube, boxes: Boxes, halvings: int, wanted: Flags) -> Boxes:
@@ -62,7 +62,7 @@ def split(cube: Cube, boxes: Boxes, halvings: int, wanted: Flags) -> Boxes:
     r, x, b = (_term_bounds(cube, axis, firsts[axis], sides[axis]) for axis in range(3))
     r += cube.bias_map.offset[:, None, None]
     bounds = ((r[:, :, :, None] + x[:, :, None])[:, :, :, :, None] + b[:, :, None, None]).reshape(
-        2, CHANNELS, -1
+        2, BIAS_COUNT, -1
     )
     masks = to_masks((bounds[0] <= cube.tolerance) & (bounds[1] >= -cube.tolerance))
     real = [first <= last for first, last in zip(firsts, cube.last, strict=True)]

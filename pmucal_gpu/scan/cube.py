@@ -1,4 +1,4 @@
-"""The grid of nodes, and the float64 arithmetic that defines each node's score."""
+"""The grid of nodes, the float64 arithmetic that defines each node's score, and guesses at the best."""
 
 import math
 from dataclasses import dataclass
@@ -8,9 +8,21 @@ import numpy as np
 
 from pmucal_gpu.common.arrays import Floats, Integers
 from pmucal_gpu.scan.bias_map import BiasMap
-from pmucal_gpu.scan.rule import Score, Scores, largest_gap, to_masks
+from pmucal_gpu.scan.rule import (
+    ALL_MASKS,
+    MEANINGLESS_INLIERS,
+    Score,
+    Scores,
+    from_masks,
+    largest_gap,
+    to_masks,
+)
 
 Shape = tuple[int, int, int]
+_INLIER_SETS = from_masks(ALL_MASKS[np.bitwise_count(ALL_MASKS) >= MEANINGLESS_INLIERS]).T.astype(float)
+_NEIGHBOURS = np.indices((3, 3, 3)).reshape(3, 1, -1) - 1
+# Settles directions that the chosen channels leave open.
+_RIDGE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,3 +111,14 @@ def places_in(shape: Shape) -> Integers:
 def as_shape(counts: Integers | list[int]) -> Shape:
     r, x, b = map(int, counts)
     return r, x, b
+
+
+def guesses(cube: Cube) -> Scores:
+    """For each set of channels, the nodes around the point that brings them nearest to zero together."""
+    scale = max(float(cube.reach.max()), cube.tolerance)
+    slope, offset = cube.slope * cube.middle / scale, cube.bias_map.offset / scale
+    chosen = _INLIER_SETS[:, None, :] * slope.T
+    share = np.linalg.solve(chosen @ slope + _RIDGE * np.eye(3), -(chosen @ offset)[:, :, None])[:, :, 0]
+    nearest = np.rint((share.clip(-1, 1) + 1) * cube.middle).astype(np.int64).T
+    last = np.where(cube.pace > 0, cube.last, 0)
+    return cube.scores((nearest[:, :, None] + _NEIGHBOURS).reshape(3, -1).clip(0, last[:, None]))

@@ -8,11 +8,9 @@ from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.text import listed
 from pmucal_gpu.model.channels import AXES, channel_label
 from pmucal_gpu.scan.cube import Cube
-from pmucal_gpu.scan.grid import auto_shape, grid_text
-from pmucal_gpu.scan.near_best import MEANINGLESS_INLIERS
 from pmucal_gpu.scan.paper import PaperMap
-from pmucal_gpu.scan.regions import outliers_of
-from pmucal_gpu.scan.rule import CHANNELS, Scores, count_outliers
+from pmucal_gpu.scan.plan import auto_shape, grid_text
+from pmucal_gpu.scan.rule import MEANINGLESS_INLIERS, Scores, count_outliers, outliers_of
 
 _LEAST_LOAD_SPREAD = 0.02
 # Here, an error of 1e-8 in the computed R, X and B can already move a bias by the usual tolerance.
@@ -23,7 +21,7 @@ _RIVALS_NAMED = 3
 def doubts(cube: Cube, near: Scores, *, automatic: bool) -> Iterator[Finding]:
     """`near` holds the near-best nodes, best first; `automatic` says that the user named no grid."""
     yield from _coarse_grid(cube, automatic)
-    inliers = CHANNELS - int(count_outliers(near.masks)[0])
+    inliers = near.best().inliers
     if inliers <= MEANINGLESS_INLIERS:
         yield Finding(
             "few_inliers",

@@ -8,9 +8,12 @@ import numpy as np
 from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.progress import Progress, no_progress
+from pmucal_gpu.model.channels import AXES, CHANNEL_BY_NAME, SCAN_CHANNELS
+from pmucal_gpu.model.equations import direct_immittances, series_current
 from pmucal_gpu.model.line import Line, parameters_pu
 from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, chunks
-from pmucal_gpu.scan.bias_map import BiasMap
+from pmucal_gpu.scan.bias_map import BiasMap, Equations
+from pmucal_gpu.scan.rule import BIAS_COUNT
 
 # Singular values below this share of the largest are rounding. A flat load leaves four of them.
 _RANK_CUTOFF = 1e-12
@@ -19,6 +22,9 @@ _LARGEST_TERM = 1e100
 # Few enough that a block and its factorisation stay in the CPU's cache.
 _BLOCK_FRAMES = 2048
 DENSE_FRAME_LIMIT = 100_000
+_TINY = float(np.finfo(float).tiny)
+# The columns of [H | 1 | reference − computed], which is factorised for each of R, X and B.
+_H, _ONE, _MISFIT, _WIDTH = slice(BIAS_COUNT), BIAS_COUNT, BIAS_COUNT + 1, BIAS_COUNT + 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,61 +36,50 @@ class PaperMap:
     load_spread: float
 
 
-@dataclass(frozen=True, eq=False)
-class Equations:
-    """Equation 21 as written. A column of E′ is `reference × (1 + d)` less `computed`, frame after frame."""
-
-    # 7 × 3N: the pseudo-inverse of H.
-    inverse: Floats
-    # N × 3: each frame's R, X and B in per unit.
-    computed: Floats
-    reference: Floats
-
-
 def direct_parameters(phasors_pu: Complexes) -> Floats:
     """Rows R, X and B from rows Vs, Vr, Is and Ir, by equations 7 and 8. Not finite where undefined."""
-    vs, vr, i_s, i_r = phasors_pu
-    with np.errstate(all="ignore"):
-        z = (vs - vr) * (vs + vr) / (i_s * vr - i_r * vs)
-        y = 2 * (i_s + i_r) / (vs + vr)
+    z, y = direct_immittances(phasors_pu)
     return np.stack([z.real, z.imag, y.imag])
 
 
 def jacobian(phasors_pu: Complexes) -> Floats:
     """H with shape (3, 7, frames): how R, X and B move with each bias of the offset model."""
     vs, vr, i_s, i_r = phasors_pu
-    h = np.empty((3, 7, phasors_pu.shape[1]))
+    z, y = direct_immittances(phasors_pu)
+    h = np.empty((len(AXES), BIAS_COUNT, phasors_pu.shape[1]))
     with np.errstate(all="ignore"):
         per_cross, per_sum = 1 / (i_s * vr - i_r * vs), 2 / (vs + vr)
-        z = (vs - vr) * (vs + vr) * per_cross
-        dz = np.stack([2 * vs + z * i_r, -2 * vr - z * i_s, -z * vr, z * vs]) * per_cross
-        dy_dv = -0.5 * (i_s + i_r) * per_sum**2
-        dy = np.stack([dy_dv, dy_dv, per_sum, per_sum])
-        # Z and Y are analytic in each phasor p, which a magnitude moves by p / |p| and an angle by jp.
-        dz *= phasors_pu
-        dy *= phasors_pu
-        magnitude = np.sqrt(phasors_pu.real**2 + phasors_pu.imag**2)
-        magnitude[magnitude == 0] = np.inf
-        for row, (along, across) in enumerate([(dz.real, -dz.imag), (dz.imag, dz.real), (dy.imag, dy.real)]):
-            np.divide(along, magnitude, out=h[row, :4])
-            h[row, 4:] = across[:3]
+        dy_dv = -0.5 * y * per_sum
+        # Each instrument's phasor p, and the derivatives of Z and Y by it.
+        derivatives = {
+            "vs": (vs, (2 * vs + z * i_r) * per_cross, dy_dv),
+            "vr": (vr, (-2 * vr - z * i_s) * per_cross, dy_dv),
+            "is": (i_s, -z * vr * per_cross, per_sum),
+            "ir": (i_r, z * vs * per_cross, per_sum),
+        }
+        for column, name in enumerate(SCAN_CHANNELS):
+            channel = CHANNEL_BY_NAME[name]
+            p, dz_dp, dy_dp = derivatives[channel.instrument]
+            # An angle moves p by jp, and a magnitude by p / |p|, or not at all where p is 0.
+            move = 1j * p if channel.is_angle else p * (1 / np.maximum(np.abs(p), _TINY))
+            dz = dz_dp * move
+            h[:, column] = dz.real, dz.imag, (dy_dp * move).imag
     return h
 
 
 def paper_map(store: FrameStore, line: Line, progress: Progress = no_progress) -> PaperMap:
     """Reduce any number of frames to the affine form of equation 21, in constant memory."""
     reference = np.array(parameters_pu(line))
-    # For each of R, X and B, the triangular factor of its rows of [H | 1 | reference − computed].
-    factors = np.zeros((3, 9, 9))
+    factors = np.zeros((len(AXES), _WIDTH, _WIDTH))
     current_moments = np.zeros(3)
     for phasors, h, computed in _usable_blocks(store, line, progress):
-        columns = np.empty((3, 9, 9 + phasors.shape[1]))
-        columns[:, :, :9] = factors.mT
-        columns[:, :7, 9:] = h
-        columns[:, 7, 9:] = 1
-        columns[:, 8, 9:] = reference[:, None] - computed
+        columns = np.empty((len(AXES), _WIDTH, _WIDTH + phasors.shape[1]))
+        columns[:, :, :_WIDTH] = factors.mT
+        columns[:, _H, _WIDTH:] = h
+        columns[:, _ONE, _WIDTH:] = 1
+        columns[:, _MISFIT, _WIDTH:] = reference[:, None] - computed
         factors = np.asarray(np.linalg.qr(columns.mT, mode="r"))
-        current = np.abs(phasors[2] - phasors[3])
+        current = np.abs(series_current(phasors))
         current_moments += len(current), current.sum(), current @ current
     frames, total, squares = current_moments
     _require_frames(int(frames), len(store))
@@ -101,7 +96,7 @@ def paper_equations(store: FrameStore, line: Line) -> Equations:
         )
     blocks = list(_usable_blocks(store, line, no_progress))
     _require_frames(sum(phasors.shape[1] for phasors, _, _ in blocks), len(store))
-    h = np.concatenate([h.transpose(2, 0, 1).reshape(-1, 7) for _, h, _ in blocks])
+    h = np.concatenate([h.transpose(2, 0, 1).reshape(-1, BIAS_COUNT) for _, h, _ in blocks])
     computed = np.concatenate([computed.T for _, _, computed in blocks])
     return Equations(np.linalg.pinv(h, rcond=_RANK_CUTOFF), computed, np.array(parameters_pu(line)))
 
@@ -124,10 +119,10 @@ def _usable_blocks(
 
 
 def _solve(factors: Floats, reference: Floats) -> BiasMap:
-    h = factors[:, :, :7].reshape(27, 7)
-    inverse = np.linalg.pinv(h, rcond=_RANK_CUTOFF).reshape(7, 3, 9)
-    slope = (inverse * factors[:, :, 7]).sum(axis=2) * reference
-    offset = (inverse * factors[:, :, 8]).sum(axis=(1, 2))
+    h = factors[:, :, _H].reshape(-1, BIAS_COUNT)
+    inverse = np.linalg.pinv(h, rcond=_RANK_CUTOFF).reshape(BIAS_COUNT, len(AXES), _WIDTH)
+    slope = (inverse * factors[:, :, _ONE]).sum(axis=2) * reference
+    offset = (inverse * factors[:, :, _MISFIT]).sum(axis=(1, 2))
     singular = np.linalg.svd(h, compute_uv=False)
     return BiasMap(slope, offset, float(singular[0] / max(singular[-1], singular[0] * _RANK_CUTOFF)))
 

@@ -4,16 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.model.recording import FEWEST_FRAMES
 from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.scan import backends
 from pmucal_gpu.scan.backends import BackendName
 from pmucal_gpu.scan.bias_map import BiasMap
-from pmucal_gpu.scan.cube import Cube, Shape
-from pmucal_gpu.scan.grid import MOST_NODES_AN_AXIS, auto_shape, grid_text, named_shape, thinned
-from pmucal_gpu.scan.guesses import guesses
-from pmucal_gpu.scan.rule import CHANNELS
+from pmucal_gpu.scan.cube import Cube, Shape, as_shape, guesses
 
 SearchName = Literal["exhaustive", "dense", "pruned"]
 
@@ -27,6 +26,12 @@ _NUMBA_LOAD_S = 1.0
 _LONGEST_S = 86400
 # An automatic grid is thinned until a search of every node takes about this long.
 _LONGEST_AUTO_S = 60
+MOST_NODES_AN_AXIS = 100_001
+MOST_AUTO_NODES_AN_AXIS = 20_001
+# One step of an automatic grid moves no bias by more than this share of the tolerance.
+_STEP_TOLERANCES = 0.25
+# Automatic grids refine the paper's 101 nodes, so they hold the reference and never score worse than those.
+_PAPER_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +97,7 @@ def _affordable(cube: Cube) -> Shape:
     """With few inliers, whole planes of nodes nearly tie. No bound prunes them, and they prove nothing."""
     too_coarse = cube.pace.max() > cube.tolerance
     most_nodes, enough_inliers = (1e7, 4) if too_coarse else (2e8, 3)
-    if cube.nodes > most_nodes and CHANNELS - guesses(cube).best().outliers < enough_inliers:
+    if cube.nodes > most_nodes and guesses(cube).best().inliers < enough_inliers:
         return thinned(cube.shape, most_nodes)
     return cube.shape
 
@@ -120,3 +125,33 @@ def _check_duration(shape: Shape, backend: BackendName, settings: Settings, fram
             f"--search {settings.search} over {grid_text(shape)} nodes would take {duration(seconds)} on "
             f"{backend}. --search pruned finds the same node, usually in under a second."
         )
+
+
+def named_shape(settings: Settings) -> Shape | None:
+    """The grid, where it does not depend on the data."""
+    if settings.alpha == 0:
+        return 1, 1, 1
+    if settings.grid == "auto":
+        return None
+    return as_shape(list(settings.grid) if isinstance(settings.grid, tuple) else [settings.grid] * 3)
+
+
+def auto_shape(
+    bias_map: BiasMap, alpha: float, tolerance: float, most: int | None = MOST_AUTO_NODES_AN_AXIS
+) -> Shape:
+    """An axis that moves no bias, as R's does when the reference is 0, stays at the reference."""
+    moves = 2 * alpha * np.abs(bias_map.slope).max(axis=0)
+    steps = [math.ceil(move / (_STEP_TOLERANCES * tolerance * _PAPER_STEPS)) * _PAPER_STEPS for move in moves]
+    return as_shape([min(count + 1, most or count + 1) for count in steps])
+
+
+def thinned(shape: Shape, most_nodes: float) -> Shape:
+    """Coarsen all axes alike until the grid fits, keeping the reference on it."""
+    counts = list(shape)
+    while math.prod(counts) > max(most_nodes, 27):
+        counts = [max(int(0.45 * (count - 1)) * 2 + 1, min(count, 3)) for count in counts]
+    return as_shape(counts)
+
+
+def grid_text(shape: Shape) -> str:
+    return " × ".join(f"{count:,}" for count in shape)

@@ -6,13 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmucal_gpu.common.arrays import Flags, Floats, Integers
+from pmucal_gpu.model.channels import AXES, SCAN_CHANNELS
 
-CHANNELS = 7
-# Sets of inliers, with bit c for channel c.
+BIAS_COUNT = len(SCAN_CHANNELS)
+# Any three biases can be zeroed by choosing R, X and B.
+MEANINGLESS_INLIERS = len(AXES)
+# Sets of inliers, with a bit for each of SCAN_CHANNELS.
 Masks = NDArray[np.uint8]
-ALL_MASKS = np.arange(1 << CHANNELS, dtype=np.uint8)
+ALL_MASKS = np.arange(1 << BIAS_COUNT, dtype=np.uint8)
 
-_BITS = (1 << np.arange(CHANNELS, dtype=np.uint8))[:, None]
+_BITS = (1 << np.arange(BIAS_COUNT, dtype=np.uint8))[:, None]
 # The shortest sorting network for eight values.
 _NETWORK = (
     *((0, 2), (1, 3), (4, 6), (5, 7), (0, 4), (1, 5), (2, 6), (3, 7), (0, 1), (2, 3)),
@@ -30,9 +33,13 @@ class Score(NamedTuple):
     node: int
 
     @property
+    def inliers(self) -> int:
+        return BIAS_COUNT - self.outliers
+
+    @property
     def worth_scoring(self) -> int:
         """The most outliers that a better node can have. Nodes with no inlier tie, and node 0 wins."""
-        return min(self.outliers, CHANNELS - 1)
+        return min(self.outliers, BIAS_COUNT - 1)
 
 
 class Scores(NamedTuple):
@@ -65,7 +72,11 @@ def from_masks(masks: Masks) -> Flags:
 
 
 def count_outliers(masks: Masks) -> NDArray[np.uint8]:
-    return CHANNELS - np.bitwise_count(masks)
+    return BIAS_COUNT - np.bitwise_count(masks)
+
+
+def outliers_of(mask: int) -> tuple[str, ...]:
+    return tuple(name for bit, name in enumerate(SCAN_CHANNELS) if not mask >> bit & 1)
 
 
 def largest_gap(values: Floats) -> Floats:
@@ -75,8 +86,8 @@ def largest_gap(values: Floats) -> Floats:
 
 
 def sorted_with_zero(values: Floats) -> Floats:
-    points = np.zeros((CHANNELS + 1, values.shape[1]), values.dtype)
-    points[:CHANNELS] = values
+    points = np.zeros((BIAS_COUNT + 1, values.shape[1]), values.dtype)
+    points[:BIAS_COUNT] = values
     if values.shape[1] < _NETWORK_PAYS:
         points.sort(axis=0)
         return points

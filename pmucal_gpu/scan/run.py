@@ -13,18 +13,14 @@ from pmucal_gpu.model.recording import FrameStore
 from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.result import Scan, ScanPicture
 from pmucal_gpu.scan import backends
-from pmucal_gpu.scan.bias_map import BiasMap
-from pmucal_gpu.scan.dense import equations_of
+from pmucal_gpu.scan.backends.kernel import GpuError
+from pmucal_gpu.scan.bias_map import BiasMap, Equations, equations_of
 from pmucal_gpu.scan.doubts import doubts, low_excitation
-from pmucal_gpu.scan.kernel import GpuError
-from pmucal_gpu.scan.near_best import near_best
-from pmucal_gpu.scan.paper import Equations, paper_equations, paper_map
+from pmucal_gpu.scan.paper import paper_equations, paper_map
 from pmucal_gpu.scan.picture import picture
 from pmucal_gpu.scan.plan import Plan, check_scan_settings, make_plan
-from pmucal_gpu.scan.regions import zero_regions
-from pmucal_gpu.scan.search import Found, execute
-
-__all__ = ["ScanOutcome", "check_scan_settings", "paper_scan", "run_scan"]
+from pmucal_gpu.scan.regions import near_best, zero_regions
+from pmucal_gpu.scan.search import TimedScore, execute
 
 _SENSITIVITY_STEP = 0.1
 _LARGEST_BIAS = 1e100
@@ -89,7 +85,7 @@ def run_scan(
 
 def _search(
     bias_map: BiasMap, settings: Settings, equations: Equations, progress: Progress
-) -> tuple[Plan, Found, list[Finding]]:
+) -> tuple[Plan, TimedScore, list[Finding]]:
     """Under `--backend auto`, a GPU that fails hands over to the CPU and says so."""
     frames = len(equations.computed)
     plan = make_plan(bias_map, settings, frames)

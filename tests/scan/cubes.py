@@ -3,9 +3,8 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from pmucal_gpu.scan.bias_map import BiasMap
+from pmucal_gpu.scan.bias_map import BiasMap, equations_of
 from pmucal_gpu.scan.cube import Cube, places_in
-from pmucal_gpu.scan.dense import equations_of
 from pmucal_gpu.scan.plan import Plan
 from pmucal_gpu.scan.rule import Score
 from pmucal_gpu.scan.search import execute

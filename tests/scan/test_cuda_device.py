@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 
 from pmucal_gpu.scan import backends, dbscan
-from pmucal_gpu.scan.selftest import self_test
+from pmucal_gpu.scan.bench.selftest import self_test
 from tests.scan.cubes import STARTS, by_the_book, cubes, random_cube, searched
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not backends.cuda_is_expected(), reason="no NVIDIA GPU")]

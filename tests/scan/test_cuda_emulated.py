@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given, settings
 
 from pmucal_gpu import InputError, PmucalError, Settings
-from pmucal_gpu.scan import backends, cuda_backend
-from pmucal_gpu.scan.selftest import self_test
+from pmucal_gpu.scan import backends
+from pmucal_gpu.scan.backends import cuda_kernel
+from pmucal_gpu.scan.bench.selftest import self_test
 from pmucal_gpu.simulate.plain import PAPER_CASES
 from tests.lines import codes, run
 from tests.scan.cubes import STARTS, by_the_book, cubes, random_cube, searched
@@ -46,7 +47,7 @@ def test_the_doctors_self_test_passes_with_ragged_sizes_and_indices_past_32_bits
     ids=["a missing barrier", "a 32-bit index", "a wrong count"],
 )
 def test_the_self_test_catches_a_faulty_kernel(device, right, wrong):
-    assert right in cuda_backend.kernel_source()
+    assert right in cuda_kernel.kernel_source()
     device.edit_source = lambda code: code.replace(right, wrong)
     assert any(check.failure for check in self_test("cuda"))
 
@@ -69,7 +70,7 @@ def test_the_launch_point_refuses_what_cupy_would_misread(device):
         (0, slots, np.uint32(4), best),
     ]:
         with pytest.raises(TypeError):
-            cuda_backend.launch("best_of_slots", blocks, *arguments)
+            cuda_kernel.launch("best_of_slots", blocks, *arguments)
     assert not device.launches
 
 

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 
 from pmucal_gpu import Line, Settings, calibrate
-from pmucal_gpu.scan import numba_kernel
+from pmucal_gpu.scan.backends import numba_loops
+from pmucal_gpu.scan.bench.selftest import self_test
 from pmucal_gpu.scan.cube import places_in
-from pmucal_gpu.scan.selftest import self_test
 from tests.scan.cubes import KINDS, STARTS, by_the_book, cubes, random_cube, searched
 from tests.support import outside_data
 
@@ -83,7 +83,7 @@ def test_the_papers_cases_give_the_published_rule(backend, search, request):
 
 
 def test_the_numba_kernel_is_vectorised():
-    kernel = numba_kernel.compile_kernel(cache=False)
+    kernel = numba_loops.compile_kernel(cache=False)
     assembly = kernel.inspect_asm(kernel.signatures[0])
     packed = ("fmadd132ps", "fmadd213ps", "fmadd231ps", "mulps", ".4s")
     assert np.sum([assembly.count(name) for name in packed]) >= 7 * 7

@@ -1,1 +1,1 @@
-"""Grid resolution against run time."""
+"""Speed and self-tests of the backends, for `pmucal bench` and `pmucal doctor`."""

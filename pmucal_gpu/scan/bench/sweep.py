@@ -12,23 +12,21 @@ from pmucal_gpu.model.line import Line
 from pmucal_gpu.model.recording import FrameStore, sample_runs
 from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.scan import backends
-from pmucal_gpu.scan.bench.baselines import dbscan_each_column, written_out
-from pmucal_gpu.scan.bench.measure import measure, timed
-from pmucal_gpu.scan.bias_map import BiasMap
+from pmucal_gpu.scan.bench.machine import describe_machine
+from pmucal_gpu.scan.bench.measure import dbscan_each_column, measure, timed, written_out
+from pmucal_gpu.scan.bias_map import BiasMap, Equations
 from pmucal_gpu.scan.cube import Cube, Shape
-from pmucal_gpu.scan.grid import named_shape
-from pmucal_gpu.scan.machine import describe_machine
-from pmucal_gpu.scan.paper import DENSE_FRAME_LIMIT, Equations, paper_equations, paper_map
+from pmucal_gpu.scan.paper import DENSE_FRAME_LIMIT, paper_equations, paper_map
 from pmucal_gpu.scan.plan import (
     Plan,
     SearchName,
     check_scan_settings,
     duration,
     expected_seconds,
+    named_shape,
     searches_of,
 )
-from pmucal_gpu.scan.rule import CHANNELS
-from pmucal_gpu.scan.search import Found, execute
+from pmucal_gpu.scan.search import TimedScore, execute
 from pmucal_gpu.simulate.plain import PAPER_CASES, simulate
 
 BASELINE = "baseline"
@@ -178,7 +176,7 @@ def _row(plan: Plan, equations: Equations | None, sweep: Sweep, earlier: list[Ro
     estimate = _estimate(plan, len(equations.computed) if equations else 0, earlier)
     if estimate > sweep.limit_s:
         return replace(row, estimated_s=estimate, note=f"skipped: would take {duration(estimate)}")
-    found: list[Found] = []
+    found: list[TimedScore] = []
 
     def job() -> float:
         found.append(execute(plan, equations, _deadline(_PATIENCE * sweep.limit_s)))
@@ -190,7 +188,7 @@ def _row(plan: Plan, equations: Equations | None, sweep: Sweep, earlier: list[Ro
         return replace(row, note=f"stopped after {_PATIENCE * sweep.limit_s:g} s")
     best = found[-1].best
     r, x, b = cube.errors_pct(best.node)
-    answer = replace(row, inliers=CHANNELS - best.outliers, eps=best.eps, node=best.node)
+    answer = replace(row, inliers=best.inliers, eps=best.eps, node=best.node)
     answer = replace(answer, r_error_pct=r, x_error_pct=x, b_error_pct=b)
     return replace(answer, nodes_per_second=cube.nodes / cost.seconds, **asdict(cost))
 

@@ -8,9 +8,9 @@ from importlib.util import find_spec
 from typing import Literal
 
 from pmucal_gpu.common.errors import first_line
+from pmucal_gpu.scan.backends.kernel import Kernel
+from pmucal_gpu.scan.bias_map import Equations
 from pmucal_gpu.scan.cube import Cube
-from pmucal_gpu.scan.kernel import Kernel
-from pmucal_gpu.scan.paper import Equations
 
 BackendName = Literal["cuda", "numba", "numpy"]
 BACKENDS: tuple[BackendName, ...] = ("cuda", "numba", "numpy")
@@ -26,18 +26,18 @@ def obstacle(backend: BackendName) -> str | None:
 def make_kernel(backend: BackendName, cube: Cube, equations: Equations | None = None) -> Kernel:
     """The fused kernel or, given equations, the dense one."""
     if backend == "cuda":
-        from pmucal_gpu.scan.cuda_backend import cuda_kernel
+        from pmucal_gpu.scan.backends.cuda_kernel import cuda_kernel
 
         return cuda_kernel(cube, equations)
     if backend == "numba":
-        from pmucal_gpu.scan.numba_backend import NumbaKernel
+        from pmucal_gpu.scan.backends.numba_kernel import NumbaKernel
 
         return NumbaKernel(cube)
     if equations is not None:
-        from pmucal_gpu.scan.dense import DenseKernel
+        from pmucal_gpu.scan.backends.dense_kernel import DenseKernel
 
         return DenseKernel(cube, equations)
-    from pmucal_gpu.scan.numpy_backend import NumpyKernel
+    from pmucal_gpu.scan.backends.numpy_kernel import NumpyKernel
 
     return NumpyKernel(cube)
 
@@ -72,7 +72,7 @@ def _cuda_obstacle() -> str | None:
     if "cupy" not in sys.modules and not driver_is_present():
         return "no NVIDIA driver was found"
     try:
-        from pmucal_gpu.scan.cuda_backend import probe
+        from pmucal_gpu.scan.backends.cuda_kernel import probe
 
         probe()
     except Exception as error:
@@ -85,7 +85,7 @@ def _numba_obstacle() -> str | None:
     if not _installed("numba"):
         return "Numba is not installed"
     try:
-        from pmucal_gpu.scan.numba_backend import compiled_kernel
+        from pmucal_gpu.scan.backends.numba_kernel import compiled_kernel
 
         compiled_kernel()
     except Exception as error:

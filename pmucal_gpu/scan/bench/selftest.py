@@ -7,10 +7,9 @@ import numpy as np
 
 from pmucal_gpu.common.errors import PmucalError
 from pmucal_gpu.scan.backends import BackendName, make_kernel
-from pmucal_gpu.scan.bias_map import BiasMap
+from pmucal_gpu.scan.bias_map import BiasMap, Equations, equations_of
 from pmucal_gpu.scan.cube import Cube, places_in
-from pmucal_gpu.scan.dense import equations_of
-from pmucal_gpu.scan.paper import Equations, paper_equations, paper_map
+from pmucal_gpu.scan.paper import paper_equations, paper_map
 from pmucal_gpu.scan.plan import Plan, searches_of
 from pmucal_gpu.scan.rule import Score
 from pmucal_gpu.scan.search import execute

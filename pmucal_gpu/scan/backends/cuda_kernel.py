@@ -12,14 +12,12 @@ import numpy as np
 
 from pmucal_gpu.common.arrays import Integers
 from pmucal_gpu.common.errors import PmucalError, first_line
-from pmucal_gpu.scan.bias_map import BiasMap
+from pmucal_gpu.scan.backends.dense_kernel import DenseKernel
+from pmucal_gpu.scan.backends.kernel import GpuError, Kernel, Sieve, rows_of
+from pmucal_gpu.scan.backends.numpy_kernel import NumpyKernel
+from pmucal_gpu.scan.bias_map import BiasMap, Equations
 from pmucal_gpu.scan.cube import Cube, Shape, as_shape
-from pmucal_gpu.scan.dense import DenseKernel
-from pmucal_gpu.scan.kernel import GpuError, Kernel, rows_of
-from pmucal_gpu.scan.numpy_backend import NumpyKernel
-from pmucal_gpu.scan.paper import Equations
-from pmucal_gpu.scan.rule import CHANNELS, Score
-from pmucal_gpu.scan.sieve import Sieve
+from pmucal_gpu.scan.rule import BIAS_COUNT, Score
 
 BLOCK_THREADS = 128
 COMPILE_OPTIONS = ("--std=c++17",)
@@ -153,7 +151,7 @@ def _halves(corners: Integers, shape: Shape) -> list[tuple[Integers, Shape]]:
 def _dense(cube: Cube, equations: Equations) -> Kernel:
     # CuPy compiles its own kernels on first use, which is no part of the search's time.
     trial = DenseKernel(replace(cube, tolerance=math.inf), equations, _cupy())
-    trial.best_in(np.zeros((3, 1), np.int64), (1, 1, 1), Score(CHANNELS, 0.0, 0))
+    trial.best_in(np.zeros((3, 1), np.int64), (1, 1, 1), Score(BIAS_COUNT, 0.0, 0))
     return DenseKernel(cube, equations, _cupy(), _DENSE_TILE_BYTES)
 
 

@@ -9,11 +9,10 @@ import numba
 import numpy as np
 
 from pmucal_gpu.common.arrays import Integers
-from pmucal_gpu.scan import numba_kernel
+from pmucal_gpu.scan.backends import numba_loops
+from pmucal_gpu.scan.backends.kernel import Sieve, rows_of
 from pmucal_gpu.scan.cube import Cube, Shape
-from pmucal_gpu.scan.kernel import rows_of
 from pmucal_gpu.scan.rule import Score
-from pmucal_gpu.scan.sieve import Sieve
 
 # A thread is worth starting for this many nodes.
 _SHARE_NODES = 1 << 21
@@ -24,10 +23,10 @@ _SHARES_A_THREAD = 6
 @cache
 def compiled_kernel() -> Any:
     try:
-        return numba_kernel.compile_kernel(cache=True)
+        return numba_loops.compile_kernel(cache=True)
     except Exception:
         # No folder can be written, the disk is full, or the cache is damaged. Compiling needs none of them.
-        return numba_kernel.compile_kernel(cache=False)
+        return numba_loops.compile_kernel(cache=False)
 
 
 class NumbaKernel:
@@ -54,7 +53,7 @@ class NumbaKernel:
 
         def scan(share: Integers) -> Score:
             walk = rows.axis, rows.length, rows.starts
-            work, points = np.empty(numba_kernel.WORK_SIZE, np.float32), np.empty(8)
+            work, points = np.empty(numba_loops.WORK_SIZE, np.float32), np.empty(8)
             return Score(*self._compiled(self._constants, share, walk, tuple(bar), work, points))
 
         boxes = np.ascontiguousarray(corners.T)

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmucal_gpu.common.arrays import Integers
+from pmucal_gpu.scan.backends.kernel import OUTLIER_FROM, Sieve
 from pmucal_gpu.scan.cube import Cube, Shape, places_in
-from pmucal_gpu.scan.rule import CHANNELS, Score, largest_gap
-from pmucal_gpu.scan.sieve import OUTLIER_FROM, Sieve
+from pmucal_gpu.scan.rule import BIAS_COUNT, Score, largest_gap
 
 Singles = NDArray[np.float32]
 
@@ -56,9 +56,9 @@ class NumpyKernel:
     def _count_outliers(self, outer: Singles, inner: Singles) -> NDArray[np.uint8]:
         nodes = outer.shape[1] * inner.shape[1]
         if nodes > len(self._scaled):
-            self._scaled, self._outside = np.empty(nodes, np.float32), np.empty(CHANNELS * nodes, np.bool_)
-        scaled, outside = self._scaled[:nodes], self._outside[: CHANNELS * nodes].reshape(CHANNELS, nodes)
-        for channel in range(CHANNELS):
+            self._scaled, self._outside = np.empty(nodes, np.float32), np.empty(BIAS_COUNT * nodes, np.bool_)
+        scaled, outside = self._scaled[:nodes], self._outside[: BIAS_COUNT * nodes].reshape(BIAS_COUNT, nodes)
+        for channel in range(BIAS_COUNT):
             np.add(outer[channel, :, None], inner[channel], out=scaled.reshape(-1, inner.shape[1]))
             np.abs(scaled, out=scaled)
             np.greater_equal(scaled, OUTLIER_FROM, out=outside[channel])

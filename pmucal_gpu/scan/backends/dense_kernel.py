@@ -8,23 +8,15 @@ import numpy as np
 
 from pmucal_gpu.common.arrays import Integers
 from pmucal_gpu.common.errors import PmucalError
-from pmucal_gpu.scan.bias_map import BiasMap
+from pmucal_gpu.model.channels import AXES
+from pmucal_gpu.scan.bias_map import Equations
 from pmucal_gpu.scan.cube import Cube, Shape
-from pmucal_gpu.scan.paper import Equations
-from pmucal_gpu.scan.rule import Score
+from pmucal_gpu.scan.rule import BIAS_COUNT, Score
 
 _CPU_TILE_BYTES = 1 << 21
 _FEWEST_COLUMNS = 8
 _MOST_COLUMNS = 1 << 20
 _EPSILON = float(np.finfo(float).eps)
-
-
-def equations_of(bias_map: BiasMap) -> Equations:
-    """Two frames whose equation 21 is this map, for one whose own frames are weighted and merged."""
-    # Their columns of E′ are d, and d + (1, 0, 0).
-    constant = np.outer(bias_map.offset, [1.0, 0.0, 0.0])
-    computed = np.array([[1.0, 1.0, 1.0], [0.0, 1.0, 1.0]])
-    return Equations(np.hstack([bias_map.slope - constant, constant]), computed, np.ones(3))
 
 
 class DenseKernel:
@@ -72,7 +64,7 @@ class DenseKernel:
 
 def _disagreement(cube: Cube, equations: Equations) -> float:
     """A bound on how far F′ can lie from the affine map. More than rounding explains is an error."""
-    inverse = equations.inverse.reshape(7, -1, 3)
+    inverse = equations.inverse.reshape(BIAS_COUNT, -1, len(AXES))
     slope = inverse.sum(axis=1) * equations.reference
     offset = equations.inverse @ (equations.reference - equations.computed).ravel()
     apart = np.abs(offset - cube.bias_map.offset) + cube.alpha * np.abs(slope - cube.bias_map.slope).sum(

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pmucal_gpu.checks import read_recording
-from pmucal_gpu.checks.assembly import exports_of, plan, wishes_of
+from pmucal_gpu.checks.reading import exports_of, plan, wishes_of
 from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.common.atomic import check_output
 from pmucal_gpu.common.errors import InputError

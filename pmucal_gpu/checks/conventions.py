@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pmucal_gpu.checks.misfit import live_frames
-from pmucal_gpu.checks.offset import note_likely_offset, realigned
 from pmucal_gpu.checks.reference import check_charging, voltage_factors
+from pmucal_gpu.checks.time_offset import note_likely_offset, realigned
 from pmucal_gpu.checks.wiring import current_signs
 from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.io.notes import Notes

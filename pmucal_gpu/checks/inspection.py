@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmucal_gpu.checks.assembly import exports_of, wishes_of
 from pmucal_gpu.checks.matching import Glimpse, Match, matches
 from pmucal_gpu.checks.misfit import middle, usual_level
-from pmucal_gpu.checks.phasors import Recipe
+from pmucal_gpu.checks.reading import exports_of, wishes_of
+from pmucal_gpu.checks.recipes import Recipe
 from pmucal_gpu.checks.units import first_recipes, voltage_unit
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.progress import Progress, no_progress

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pmucal_gpu.checks.phasors import LARGEST_UNBALANCE, Recipe
+from pmucal_gpu.checks.recipes import LARGEST_UNBALANCE, Recipe
 from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.common.text import listed
 from pmucal_gpu.io.layout.terminals import SINGLE_PHASES

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from pmucal_gpu.checks.misfit import CLEAR_MARGIN, FLIPS, Misfit, live_frames, usual_level
-from pmucal_gpu.checks.phasors import LARGEST_UNBALANCE, Recipe, column_starts
+from pmucal_gpu.checks.recipes import LARGEST_UNBALANCE, Recipe, column_starts
 from pmucal_gpu.checks.unit_notes import note_phases, note_units
 from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.io.layout.terminals import Phasor, Terminal

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from pmucal_gpu.cli.options import with_source
 from pmucal_gpu.cli.progress import shown_progress
-from pmucal_gpu.cli.source import with_source
 from pmucal_gpu.common.atomic import check_output
 from pmucal_gpu.common.text import printable
 from pmucal_gpu.options.source import Source

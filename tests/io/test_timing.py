@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pmucal_gpu import InputError
-from pmucal_gpu.checks import assembly
+from pmucal_gpu.checks import reading
 from pmucal_gpu.io import rows
 from pmucal_gpu.io.formats import delimited
 from pmucal_gpu.io.timing import ordering, pairing

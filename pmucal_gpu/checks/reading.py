@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from pmucal_gpu.checks import check_conventions
-from pmucal_gpu.checks.phasors import SpooledFrames
+from pmucal_gpu.checks.recipes import SpooledFrames
 from pmucal_gpu.checks.units import settle_units
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.progress import Progress

@@ -16,11 +16,12 @@ from pmucal_gpu.model.channels import ENDS, PHASES
 from pmucal_gpu.options.settings import CtClass
 from pmucal_gpu.simulate.circuit import Circuit, Reactor, Tap
 from pmucal_gpu.simulate.day import NOISE, Day, Truth, draw_circuit, draw_line, record_day
+from pmucal_gpu.simulate.plain import reference_for
 from pmucal_gpu.simulate.towers import Tower
 from pmucal_gpu.simulate.weather import FIRST_DAY, Period
 
 _LONGEST_KM = {138: 90, 230: 160, 345: 250, 400: 250, 500: 250}
-_REFERENCE_ERROR = 0.15
+_REFERENCE_ERROR_PCT = 15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,14 +155,11 @@ def _fault(case: Case, rng: np.random.Generator) -> dict[str, float]:
 
 
 def _reference(true: Line, case: Case, rng: np.random.Generator) -> Line:
-    r, x, b = 1 + rng.uniform(-_REFERENCE_ERROR, _REFERENCE_ERROR, 3)
+    errors_pct = rng.uniform(-_REFERENCE_ERROR_PCT, _REFERENCE_ERROR_PCT, 3)
     declared = rng.choice([0.99, 1.01]) if case.reactor == "declared" else 0
     netted_us = 1e6 * (true.reactor_s_mvar + true.reactor_r_mvar) / true.kv**2 if case.reactor == "net" else 0
-    return Line(
-        kv=true.kv,
-        r_ohm=true.r_ohm / r,
-        x_ohm=true.x_ohm / x,
-        b_us=(true.b_us - netted_us) / b,
+    return replace(
+        reference_for(replace(true, b_us=true.b_us - netted_us), errors_pct),
         reactor_s_mvar=true.reactor_s_mvar * declared,
         reactor_r_mvar=true.reactor_r_mvar * declared,
     )

@@ -1,6 +1,7 @@
 """A real line with its instruments, and its recording on any day, with the truth."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,13 +12,15 @@ from pmucal_gpu.model.equations import FORTESCUE, sequences
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.model.recording import Frames, Recording
 from pmucal_gpu.options.settings import CtClass
-from pmucal_gpu.simulate.circuit import Circuit, State, by_sequence, state_of
+from pmucal_gpu.simulate.circuit import Circuit, Reactor, State, by_sequence, state_of
 from pmucal_gpu.simulate.grid import end_voltages
 from pmucal_gpu.simulate.instruments import Faults, TransformerSet, draw_instruments, readings, with_noise
 from pmucal_gpu.simulate.towers import Constants, draw_tower, line_constants, transposed
 from pmucal_gpu.simulate.weather import Period, Weather, draw_weather
 
 NOISE = 1e-4
+# A day is made in memory, at some 3 kB a frame.
+MOST_FRAMES = 200_000
 _WIDEST_ANGLE_RAD = 0.35
 
 
@@ -92,6 +95,14 @@ def record_day(line: RealLine, day: Day, rng: np.random.Generator) -> tuple[Reco
     vs, vr = ends[::-1] if line.reversed_flow else ends
     state = state_of(line.circuit, vs, vr, weather)
     return record_flow(line.instruments, state, state.phasors(vs, vr), day, weather, rng)
+
+
+def example_day(day: Day, reactors_mvar: Mapping[str, float], seed: int) -> tuple[Recording, Truth]:
+    """120 km at 345 kV, with reactors by end. The line is transposed if it is recorded as one phase."""
+    rng = np.random.default_rng(seed)
+    reactors = tuple(Reactor(end=end, mvar=mvar) for end, mvar in reactors_mvar.items())
+    circuit = replace(draw_circuit(345, 120, not day.three_phase, rng), reactors=reactors)
+    return record_day(replace(draw_line(circuit, rng), reversed_flow=False), day, rng)
 
 
 def record_flow(

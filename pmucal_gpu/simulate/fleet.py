@@ -1,145 +1,138 @@
-"""A simulated network with known faults, to try the product on and to measure it with."""
+"""A simulated network with known faults, on disk: to try the product on and to measure it with."""
 
 import csv
 import io
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import cycle, islice
 from pathlib import Path
 
 import numpy as np
 
-from pmucal_gpu.common.arrays import Complexes, Floats
-from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.errors import InputError, cause_of
 from pmucal_gpu.common.progress import Progress, no_progress
-from pmucal_gpu.io import write_recording
-from pmucal_gpu.model.channels import CHANNELS
+from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS, PHASE_CHANNELS
 from pmucal_gpu.model.line import PI_FIELDS, Line
 from pmucal_gpu.model.recording import FEWEST_FRAMES, Recording
-from pmucal_gpu.simulate.plain import Scenario, phasors_between, record
+from pmucal_gpu.simulate.day import MOST_FRAMES, Truth
+from pmucal_gpu.simulate.export import write_export
+from pmucal_gpu.simulate.network import NetworkBranch, draw_network, record_network
+from pmucal_gpu.simulate.nights import Fault, night_of
+from pmucal_gpu.simulate.weather import Period
 from pmucal_gpu.store.files import write_whole
 
-_KV = 345.0
-_RATE_HZ = 30.0
-_NOISE_PU = 1e-4
-# The standard deviation of a healthy channel's error: well within class 0.2.
-_HEALTHY_ERROR = 4e-4
 _MOST_LINES = 100_000
 _LINES_A_FAULT = 20
 _FEWEST_FAULTS = 4
-# Planted in turn: a CT's ratio, a VT's ratio, the receiving end's clock, a CT's phase, the other VT.
-_FAULTS = (
-    {"is_mag": 0.015},
-    {"vs_mag": -0.012},
-    {"vr_ang": 0.02, "ir_ang": 0.02},
-    {"ir_ang": -0.015},
-    {"vr_mag": 0.01},
+
+# Faults that belong together, and which lines show them best.
+_Lesson = tuple[tuple[Fault, ...], Callable[[NetworkBranch], bool]]
+_LESSONS: tuple[_Lesson, ...] = (
+    # A VT that has lost a capacitor element, which the line's own phases locate.
+    ((Fault("vr_b_mag", 0.028),), lambda line: line.three_phase),
+    # A VT's ratio in the positive sequence, which takes the neighbours' voltages.
+    ((Fault("vs_mag", -0.012),), lambda line: not line.three_phase),
+    # A CT's ratio, which takes a bus whose currents sum to zero.
+    ((Fault("ir_a_mag", 0.02),), lambda line: line.three_phase and line.buses["r"].complete),
+    ((Fault("vr_ang", 0.02), Fault("ir_ang", 0.02)), lambda line: True),
+    ((Fault("is_c_ang", -0.02),), lambda line: line.three_phase),
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class DemoLine:
-    """`scenario` holds the truth, and the reference values that the manifest gives."""
-
-    name: str
-    from_bus: str
-    to_bus: str
-    scenario: Scenario
-    recording: Recording
-
-
-def demo_lines(lines: int, frames: int = 1800, seed: int = 0) -> Iterator[DemoLine]:
-    """A connected mesh, one line at a time. Lines that meet share their bus's true voltage."""
-    rng = np.random.default_rng([seed, 0])
-    count = max(lines // _LINES_A_FAULT, min(_FEWEST_FAULTS, (lines + 2) // 3))
-    faulty = rng.permutation(lines)[:count].tolist()
-    faults = {position: _FAULTS[turn % len(_FAULTS)] for turn, position in enumerate(faulty)}
-    time_s = np.arange(frames) / _RATE_HZ
-    for position, ends in enumerate(_mesh(lines)):
-        scenario = Scenario(
-            line=_true_line(rng),
-            bias=_biases(faults.get(position, {}), rng),
-            line_error_pct=_database_errors(rng),
-            frames=frames,
-            noise=_NOISE_PU,
+def plant_faults(network: Sequence[NetworkBranch], nights: int = 1, seed: int = 0) -> dict[str, list[Fault]]:
+    """Standing faults on a few lines. Over several nights, a VT phase drifts, one steps, and a CT steps."""
+    count = max(len(network) // _LINES_A_FAULT, min(_FEWEST_FAULTS, (len(network) + 2) // 3))
+    lessons = list(islice(cycle(_LESSONS), count))
+    if nights > 1:
+        changes = (
+            Fault("vs_a_mag", min(0.0005, 0.01 / nights), night=1, drifts=True),
+            Fault("vr_c_mag", 0.006, night=nights - 1),
+            Fault("is_b_mag", 0.015, night=max(nights - 2, 1)),
         )
-        true = phasors_between(scenario.line, *(_bus_voltage(bus, time_s, seed) for bus in ends))
-        start, end = (f"B{bus + 1}" for bus in ends)
-        recording = record(scenario, time_s, true, rng)
-        yield DemoLine(
-            name=f"{start}-{end}", from_bus=start, to_bus=end, scenario=scenario, recording=recording
-        )
+        lessons = [*(((change,), lambda line: line.three_phase) for change in changes), *lessons]
+    order = [network[position] for position in np.random.default_rng([seed, 5]).permutation(len(network))]
+    planted: dict[str, list[Fault]] = defaultdict(list)
+    for faults, suits in lessons:
+        line = min(order, key=lambda line: (len(planted.get(line.name, ())), not suits(line)))
+        planted[line.name] += faults if line.three_phase else map(_on_all_phases, faults)
+    return dict(planted)
+
+
+def _on_all_phases(fault: Fault) -> Fault:
+    return replace(fault, channel=CHANNEL_BY_NAME[fault.channel].positive_sequence.name)
+
+
+def demo_lines(
+    lines: int, frames: int = Period.frames, seed: int = 0, nights: int = 1, phases: int | None = None
+) -> Iterator[tuple[NetworkBranch, Recording, Truth]]:
+    """Night by night, one line at a time."""
+    network = draw_network(lines, seed, phases)
+    faults = plant_faults(network, nights, seed)
+    for number in range(nights):
+        yield from record_network(network, night_of(number, frames, seed), faults, seed)
 
 
 def write_demo_fleet(
-    folder: str | Path, lines: int, frames: int = 1800, seed: int = 0, progress: Progress = no_progress
+    folder: str | Path,
+    lines: int,
+    frames: int = Period.frames,
+    seed: int = 0,
+    progress: Progress = no_progress,
+    *,
+    nights: int | None = None,
+    phases: int | None = None,
 ) -> Path:
-    """Write the recordings, `truth.csv` with what was planted, and the manifest, whose path is returned."""
-    if not 1 <= lines <= _MOST_LINES or frames < FEWEST_FRAMES or seed < 0:
+    """Write the recordings, `truth.csv` with what was planted, and the manifest, whose path is returned.
+
+    With `nights`, each night has a folder named by its date, and the manifest's paths hold `{date}`.
+    """
+    if not 1 <= lines <= _MOST_LINES or not FEWEST_FRAMES <= frames <= MOST_FRAMES or seed < 0:
         raise InputError(
-            f"A simulated fleet has 1 to {_MOST_LINES:,} lines, at least {FEWEST_FRAMES} frames and a seed "
-            f"from 0; got {lines}, {frames} and {seed}."
+            f"A simulated fleet has 1 to {_MOST_LINES:,} lines, {FEWEST_FRAMES} to {MOST_FRAMES:,} frames "
+            f"and a seed from 0; got {lines}, {frames} and {seed}."
         )
     folder = Path(folder)
     if (folder / "lines.csv").exists() and not (folder / "truth.csv").exists():
         raise InputError(f"{folder}: holds a lines.csv that was not simulated. Choose another folder.")
-    try:
-        (folder / "recordings").mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: could not be made: {error.strerror}.") from None
-    manifest, truth = [], []
-    for done, line in enumerate(demo_lines(lines, frames, seed)):
-        progress("Simulating lines", done, lines)
-        file, scenario = f"recordings/{line.name}.csv", line.scenario
-        write_recording(line.recording, folder / file)
-        buses = {"from_bus": line.from_bus, "to_bus": line.to_bus}
-        manifest.append({"name": line.name, "file": file, **_rounded(scenario.reference), **buses})
-        bias = {channel: f"{scenario.bias[channel]:.6f}" for channel in CHANNELS}
-        truth.append({"name": line.name, **_rounded(scenario.line), **bias})
-    _write_table(folder / "truth.csv", truth)
-    _write_table(folder / "lines.csv", manifest)
+    manifest, truths = {}, []
+    for done, (line, recording, truth) in enumerate(demo_lines(lines, frames, seed, nights or 1, phases)):
+        progress("Simulating lines", done, lines * (nights or 1))
+        date = str(np.datetime64(int(truth.time_s[0]), "s").astype("datetime64[D]"))
+        file = f"recordings/{'{date}/' if nights else ''}{line.name}.csv"
+        path = folder / file.format(date=date)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{path.parent}: could not be made: {cause_of(error)}.") from None
+        write_export(recording, path)
+        manifest[line.name] = _manifest_row(line, file)
+        truths.append(_truth_row(line, truth, date))
+    _write_table(folder / "truth.csv", truths)
+    _write_table(folder / "lines.csv", list(manifest.values()))
     return folder / "lines.csv"
 
 
-def _mesh(lines: int) -> list[tuple[int, int]]:
-    """Buses in rows. Each joins the one above it, and most also the one before it."""
-    width = max(2, round(math.sqrt(lines)))
-    ends: list[tuple[int, int]] = []
-    bus = 0
-    while len(ends) < lines:
-        bus += 1
-        row, column = divmod(bus, width)
-        if row:
-            ends.append((bus - width, bus))
-        if column and (row == 0 or (row + column) % 4):
-            ends.append((bus - 1, bus))
-    return ends[:lines]
+def _manifest_row(line: NetworkBranch, file: str) -> dict[str, str]:
+    buses = {"from": line.buses["s"], "to": line.buses["r"]}
+    return {
+        "name": line.name,
+        "file": file,
+        **_rounded(line.reference),
+        **{f"{side}_bus": bus.name for side, bus in buses.items()},
+        **{f"{side}_complete": "yes" if bus.complete else "" for side, bus in buses.items()},
+    }
 
 
-def _true_line(rng: np.random.Generator) -> Line:
-    km = rng.uniform(60, 160)
-    r, x, b = (km * np.array([0.035, 0.37, 4.5]) * rng.uniform(0.9, 1.1, 3)).tolist()
-    return Line(kv=_KV, r_ohm=round(r, 3), x_ohm=round(x, 2), b_us=round(b, 1))
-
-
-def _biases(fault: dict[str, float], rng: np.random.Generator) -> dict[str, float]:
-    errors = zip(CHANNELS, rng.normal(0, _HEALTHY_ERROR, len(CHANNELS)).tolist(), strict=True)
-    return {channel: error + fault.get(channel, 0) for channel, error in errors}
-
-
-def _database_errors(rng: np.random.Generator) -> tuple[float, float, float]:
-    """Most entries are nearly right. One in ten is stale, as after a line was rebuilt."""
-    spread = np.array([6.0, 4.0, 4.0]) if rng.random() < 0.1 else np.array([0.4, 0.2, 0.2])
-    r, x, b = (spread * rng.standard_normal(3).clip(-2.5, 2.5)).tolist()
-    return r, x, b
-
-
-def _bus_voltage(bus: int, time_s: Floats, seed: int) -> Complexes:
-    """Slow swings of size and angle, seeded by the bus so that no voltage needs to be kept."""
-    rng = np.random.default_rng([seed, 1, bus])
-    cycles = rng.uniform(0.5, 6, (2, 3, 1)) * np.linspace(0, math.tau, len(time_s))
-    size, angle = np.sin(cycles + rng.uniform(0, math.tau, (2, 3, 1))).mean(axis=1)
-    return (1.01 + 0.03 * size) * np.exp(1j * (rng.uniform(-0.06, 0.06) + 0.1 * angle))
+def _truth_row(line: NetworkBranch, truth: Truth, date: str) -> dict[str, str]:
+    return {
+        "name": line.name,
+        **_rounded(truth.line),
+        **{channel: f"{truth.bias[channel]:.6f}" for channel in CHANNELS},
+        "date": date,
+        "faults": " ".join(f"{channel}={size:.4g}" for channel, size in truth.faults.items()),
+        **{channel: f"{truth.bias[channel]:.6f}" if line.three_phase else "" for channel in PHASE_CHANNELS},
+    }
 
 
 def _rounded(line: Line) -> dict[str, str]:

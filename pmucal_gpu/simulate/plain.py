@@ -1,7 +1,7 @@
 """Recordings of a pi line with known biases, the paper's cases among them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -43,10 +43,13 @@ class Scenario:
 
     @property
     def reference(self) -> Line:
-        """What the EMS database would hold."""
-        r, x, b = (1 + error / 100 for error in self.line_error_pct)
-        line = self.line
-        return replace(line, r_ohm=line.r_ohm / r, x_ohm=line.x_ohm / x, b_us=line.b_us / b)
+        return reference_for(self.line, self.line_error_pct)
+
+
+def reference_for(line: Line, line_error_pct: Iterable[float]) -> Line:
+    """What the EMS database would hold, if the true R, X and B were so far from it."""
+    r, x, b = (1 + error / 100 for error in line_error_pct)
+    return replace(line, r_ohm=line.r_ohm / r, x_ohm=line.x_ohm / x, b_us=line.b_us / b)
 
 
 def _paper_case(line_error_pct: tuple[float, float, float], **bias: float) -> Scenario:

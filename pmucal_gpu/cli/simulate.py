@@ -23,7 +23,7 @@ _MOST_FRAMES = 10_000_000
 _MOST_LINES = 20_000
 _MOST_NIGHTS = 3660
 _MOST_MVAR = 500
-_DAY, _FLEET = "A real day", "A fleet of real days"
+_STATION = re.compile(r"[^\W\d_]\w*")
 _OF_A_LINE = {"bias", "line_error_pct", "noise", "frames", "seed"}
 # The flags that each kind of simulation takes.
 _PLAIN_FLAGS = _OF_A_LINE | {"case", "bias_model", "load"}
@@ -57,40 +57,26 @@ def simulate(
     ] = None,
     seed: Annotated[int, Option(min=0, help="The same seed gives the same data.")] = 0,
     day: Annotated[
-        bool,
-        Option("--day", help="A 345 kV line through a day's load and weather.", rich_help_panel=_DAY),
+        bool, Option("--day", help="A real day: a 345 kV line under changing load and weather.")
     ] = False,
     phases: Annotated[
         Literal["1", "3"] | None,
-        Option(help="1 is the positive sequence. [default: 3; a fleet: some of each]", rich_help_panel=_DAY),
+        Option(help="Of a day or fleet; 1 is the positive sequence. [default: 3; a fleet: both]"),
     ] = None,
     stations: Annotated[
-        str | None, Option(metavar="ELM,OAK", help="Name the ends in a CSV's headings.", rich_help_panel=_DAY)
+        str | None, Option(metavar="ELM,OAK", help="Name a day's two ends in the CSV's headings.")
     ] = None,
     reactor_s_mvar: Annotated[
-        float | None, Option(help="A shunt reactor inside the sending end's CT.", rich_help_panel=_DAY)
+        float | None, Option(help="A day's shunt reactor inside the sending end's CT.")
     ] = None,
-    reactor_r_mvar: Annotated[
-        float | None, Option(help="The same at the receiving end.", rich_help_panel=_DAY)
-    ] = None,
+    reactor_r_mvar: Annotated[float | None, Option(help="The same at the receiving end.")] = None,
     fleet: Annotated[
         int | None,
-        Option(
-            min=1,
-            max=_MOST_LINES,
-            metavar="LINES",
-            help="Write a network of lines and its manifest.",
-            rich_help_panel=_FLEET,
-        ),
+        Option(min=1, max=_MOST_LINES, metavar="LINES", help="Write a network of lines and its manifest."),
     ] = None,
     nights: Annotated[
         int | None,
-        Option(
-            min=1,
-            max=_MOST_NIGHTS,
-            help="This many days, with a drift and two steps.",
-            rich_help_panel=_FLEET,
-        ),
+        Option(min=1, max=_MOST_NIGHTS, help="A fleet on this many days, with a drift and two steps."),
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -200,7 +186,7 @@ def _parse_bias(text: str) -> dict[str, float | None]:
     for channel, _, _ in pairs:
         if channel not in CHANNEL_BY_NAME:
             raise InputError(
-                f"--bias takes the channels {', '.join(CHANNELS)}, or one phase such as vr_b_mag; got {channel!r}."
+                f"--bias takes the channels {', '.join(CHANNELS)}, or a phase's (vr_b_mag); got {channel!r}."
             )
     return {channel: _number("bias", value, 0.9) for channel, _, value in pairs}
 
@@ -216,7 +202,7 @@ def _parse_stations(text: str) -> dict[str, str]:
     if (
         len(names) != 2
         or names[0].casefold() == names[1].casefold()
-        or not all(map(re.compile(r"[^\W\d_]\w*").fullmatch, names))
+        or not all(map(_STATION.fullmatch, names))
     ):
         raise OptionError("stations", f"takes two different one-word names, such as ELM,OAK; got {text!r}.")
     return dict(zip(ENDS, names, strict=True))

@@ -12,11 +12,11 @@ from pmucal_gpu.model.recording import Recording
 
 
 def write_export(recording: Recording, path: Path, stations: Mapping[str, str] | None = None) -> None:
-    """CSV in the plain layout or, given each end's station, with headings such as `ELM:VAPM:Magnitude`."""
+    """CSV in the plain layout or, given each end's station, with headings such as `ELM VA Mag (kV)`."""
     frames = recording.store.read(0, len(recording))
     columns = {"Timestamp" if stations else "time": pl.Series(frames.time_ns).cast(pl.Datetime("ns", "UTC"))}
     for end in ENDS:
-        for quantity, (unit, size) in {"v": ("kv", 1e3), "i": ("a", 1.0)}.items():
+        for quantity, (unit, size) in {"v": ("kV", 1e3), "i": ("A", 1.0)}.items():
             row = PHASORS.index(quantity + end)
             own = (
                 [("", frames.phasors[row])]
@@ -25,11 +25,11 @@ def write_export(recording: Recording, path: Path, stations: Mapping[str, str] |
             )
             for phase, phasor in own:
                 if stations:
-                    stem = f"{stations[end]}:{quantity.upper()}{phase.upper() or 1}PM"
-                    magnitude, angle = f"{stem}:Magnitude", f"{stem}:Angle"
+                    stem = f"{stations[end]} {quantity.upper()}{phase.upper() or 1}"
+                    magnitude, angle = f"{stem} Mag ({unit})", f"{stem} Angle (deg)"
                 else:
                     stem = f"{quantity}{end}_{phase}".rstrip("_")
-                    magnitude, angle = f"{stem}_mag_{unit}", f"{stem}_ang_deg"
+                    magnitude, angle = f"{stem}_mag_{unit.lower()}", f"{stem}_ang_deg"
                 columns[magnitude] = pl.Series(np.abs(phasor) / size)
                 columns[angle] = pl.Series(np.angle(phasor, deg=True))
     text = pl.DataFrame(columns).write_csv(float_precision=4, datetime_format="%Y-%m-%dT%H:%M:%S%.fZ")

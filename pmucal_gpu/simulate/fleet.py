@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pmucal_gpu.common.errors import InputError, cause_of
+from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.progress import Progress, no_progress
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS, PHASE_CHANNELS
 from pmucal_gpu.model.line import PI_FIELDS, Line
@@ -104,7 +104,7 @@ def write_demo_fleet(
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(f"{path.parent}: could not be made: {cause_of(error)}.") from None
+            raise InputError(f"{path.parent}: could not be made: {error.strerror}.") from None
         write_export(recording, path)
         manifest[line.name] = _manifest_row(line, file)
         truths.append(_truth_row(line, truth, date))

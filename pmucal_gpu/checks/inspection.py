@@ -3,30 +3,31 @@
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from pmucal_gpu.checks.matching import Glimpse, Match, matches
+from pmucal_gpu.checks.matching import FirstFrames, Match, matches
 from pmucal_gpu.checks.misfit import middle, usual_level
 from pmucal_gpu.checks.reading import exports_of, wishes_of
 from pmucal_gpu.checks.recipes import Recipe
 from pmucal_gpu.checks.units import first_recipes, voltage_unit
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.progress import Progress, no_progress
-from pmucal_gpu.io.layout.choice import Wish, named_terminal, no_terminals
+from pmucal_gpu.io.export import Export, TerminalChooser, TerminalRows, read_terminals
+from pmucal_gpu.io.layout.choice import EndRequest, named_terminal, why_no_terminals
 from pmucal_gpu.io.layout.detect import Layout
 from pmucal_gpu.io.layout.terminals import Terminal
 from pmucal_gpu.io.rows import FLAWS, UNREADABLE
-from pmucal_gpu.io.timing.pairing import period_ns
-from pmucal_gpu.io.track import Choice, Export, Track, read_track
+from pmucal_gpu.model.recording import period_ns
 from pmucal_gpu.options.source import Source
 
-_GLIMPSE_FRAMES = 2048
+_FIRST_FRAMES = 2048
 _MOST_GAPS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
-class Channel:
+class PhasorView:
     """A voltage or a current. A unit is `stated` if the file or the map gives it, and else inferred."""
 
     columns: tuple[str, ...]
@@ -43,10 +44,11 @@ class Channel:
 @dataclass(frozen=True, kw_only=True)
 class TerminalView:
     name: str
+    station: str
     # Which of the command's files it is in.
     file: int
-    voltage: Channel
-    current: Channel
+    voltage: PhasorView
+    current: PhasorView | None
     # Into the line, for three phases.
     mw: float
     has_status: bool
@@ -90,52 +92,72 @@ class Inspection:
 
 
 def inspect_source(source: Source, progress: Progress = no_progress) -> Inspection:
-    exports, wishes = exports_of(source), wishes_of(source)
-    files, views, glimpses = [], [], []
+    exports, requests = exports_of(source), wishes_of(source)
+    files, views, frames = [], [], []
     for at, export in enumerate(exports):
-        choices = _choices(export.first, wishes if len(exports) == 1 else wishes[at : at + 1])
-        whole = read_track(export, choices[0], progress) if choices else None
+        choices = _choices(export.first, requests if len(exports) == 1 else requests[at : at + 1])
+        whole = read_terminals(export, choices[0], progress) if choices else None
         files.append(_file_view(export, whole))
+        start = _beginning(export, choices[1:])
         for done, choice in enumerate(choices):
-            track = whole if whole and not done else read_track(export, choice, no_progress, _GLIMPSE_FRAMES)
-            view, glimpse = _terminal_view(track, at, source)
+            progress("Reading terminals", done, len(choices))
+            own = choice if start is export else partial(_fixed, choice(export.first))
+            read = whole if whole and not done else read_terminals(start, own, no_progress, _FIRST_FRAMES)
+            view, first = _terminal_view(read, at, source)
             views.append(view)
-            glimpses.append(glimpse)
-            progress("Reading terminals", done + 1, len(choices))
+            frames.append(first)
     with np.errstate(all="ignore"):
         lines = [
             m
-            for m in matches(glimpses)
+            for m in matches(frames, progress)
             if len(files) == 1 or views[m.sending].file != views[m.receiving].file
         ]
     return Inspection(files=tuple(files), terminals=tuple(views), lines=tuple(lines))
 
 
-def _choices(first: Layout, wishes: Sequence[Wish]) -> list[Choice]:
+def _choices(first: Layout, requests: Sequence[EndRequest]) -> list[TerminalChooser]:
     """The terminals that the user chose, if all ends were; else those and every other."""
 
-    def stated(wish: Wish) -> Choice:
-        return lambda layout: [
-            wish.completed(terminal, layout) for terminal in [wish.stated(layout)] if terminal
-        ]
+    def stated(request: EndRequest) -> TerminalChooser:
+        return lambda layout: [request.completed(own, layout) for own in [request.stated(layout)] if own]
 
-    def found(terminal: Terminal) -> Choice:
-        return lambda layout: [
-            wishes[0].timed(
-                terminal if layout is first else named_terminal(layout, terminal.name, "this set"), layout
-            )
-        ]
+    def found(terminal: Terminal) -> TerminalChooser:
+        def choose(layout: Layout) -> list[Terminal]:
+            alike = layout is first or terminal.current is terminal.voltage
+            return [
+                requests[0].timed(
+                    terminal if alike else named_terminal(layout, terminal.name, "this set"), layout
+                )
+            ]
 
-    chosen = [stated(wish) for wish in wishes if wish.stated(first)]
+        return choose
+
+    chosen = [stated(request) for request in requests if request.stated(first)]
     taken = [(t.key, t.current.columns) for choice in chosen for t in choice(first)]
-    rest = first.terminals() if len(chosen) < len(wishes) else []
+    rest = first.terminals() if len(chosen) < len(requests) else []
+    if not first.is_long:
+        # A voltage is read in place of the current that it lacks.
+        rest += [Terminal(voltage.name, voltage, voltage) for voltage in first.found.lone_voltages]
     return chosen + [found(t) for t in rest if (t.key, t.current.columns) not in taken]
 
 
-def _file_view(export: Export, track: Track | None) -> FileView:
+def _fixed(terminals: Sequence[Terminal], _: Layout) -> Sequence[Terminal]:
+    return terminals
+
+
+def _beginning(export: Export, choices: Sequence[TerminalChooser]) -> Export:
+    """Terminals that share their rows are parsed once, and not once for each."""
+    terminals = [terminal for choice in choices for terminal in choice(export.first)]
+    if export.first.key_column is not None or len({terminal.time for terminal in terminals}) != 1:
+        return export
+    return export.beginning(terminals, _FIRST_FRAMES)
+
+
+def _file_view(export: Export, read: TerminalRows | None) -> FileView:
     layout = export.first
     stacked = layout.key_column is not None and not layout.is_long and len(layout.keys) > 1
-    problems = tuple(layout.assembly.problems.values())
+    problems = tuple(layout.found.problems.values())
+    explained = (read or problems) and not layout.found.lone_voltages
     return FileView(
         name=export.name,
         files=len(export.paths),
@@ -143,16 +165,14 @@ def _file_view(export: Export, track: Track | None) -> FileView:
         layout="long" if layout.is_long else "stacked" if stacked else "wide",
         columns=tuple(column.name for column in layout.columns),
         frequency_hz=layout.frequency_hz,
-        timing=_timing(track) if track and len(track.spool) else None,
-        problems=problems
-        if track or problems
-        else (str(no_terminals(layout)).partition(": ")[2].split(". Name")[0],),
-        findings=tuple(track.notes.findings) if track else (),
+        timing=_timing(read) if read and len(read.spool) else None,
+        problems=problems if explained else (why_no_terminals(layout),),
+        findings=tuple((read.notes if read else layout.table.notes).findings),
     )
 
 
-def _timing(track: Track) -> Timing:
-    spool = track.spool
+def _timing(read: TerminalRows) -> Timing:
+    spool = read.spool
     period = period_ns(spool.read(0, 1 << 15).time_ns)
     first = last = int(spool.read(0, 1).time_ns[0])
     gaps, missing_ns, flaws = 0, 0.0, np.zeros(len(FLAWS), int)
@@ -173,38 +193,42 @@ def _timing(track: Track) -> Timing:
         rate_hz=float(f"{1e9 / period:.3g}") if period else 0.0,
         start_s=first / 1e9,
         end_s=last / 1e9,
-        dated=track.dated,
+        dated=read.dated,
         gaps=gaps,
         missing_s=missing_ns / 1e9,
         longest_gaps=tuple(longest),
-        dropped=dropped | track.notes.dropped,
+        dropped=dropped | read.notes.dropped,
     )
 
 
-def _terminal_view(track: Track, file: int, source: Source) -> tuple[TerminalView, Glimpse]:
-    terminal, first = track.terminals[0], track.spool.read(0, _GLIMPSE_FRAMES)
+def _terminal_view(read: TerminalRows, file: int, source: Source) -> tuple[TerminalView, FirstFrames]:
+    terminal, first = read.terminals[0], read.spool.read(0, _FIRST_FRAMES)
     # The status word may rule out every frame, and the readings are still worth showing.
     rows = first[first.flaw == 0 if not first.flaw.all() else first.flaw > UNREADABLE]
     with np.errstate(all="ignore"):
         recipes = first_recipes([terminal], rows.values, None, source.angle_unit)
         unit = voltage_unit(replace(recipes[0], sizes=(1.0,) * len(recipes[0].sizes)), rows.values, None)
         voltage, current = (recipe.apply(rows.values) for recipe in recipes)
+    lone = terminal.current is terminal.voltage
     view = TerminalView(
         name=terminal.name,
+        station=terminal.station,
         file=file,
-        voltage=_channel(recipes[0], unit, usual_level(np.abs(voltage)) / (1 if unit == "pu" else 1e3)),
-        current=_channel(recipes[1], "pu" if unit == "pu" else "A", usual_level(np.abs(current))),
-        mw=3e-6 * middle((voltage * current.conj()).real) if len(rows) else 0.0,
+        voltage=_phasor_view(recipes[0], unit, usual_level(np.abs(voltage)) / (1 if unit == "pu" else 1e3)),
+        current=None
+        if lone
+        else _phasor_view(recipes[1], "pu" if unit == "pu" else "A", usual_level(np.abs(current))),
+        mw=3e-6 * middle((voltage * current.conj()).real) if len(rows) and not lone else 0.0,
         has_status=bool(terminal.status),
         usable_share=float(np.mean(first.flaw == 0)) if len(first) else 0.0,
     )
-    live = (np.abs(voltage) > 0) & (unit != "pu")
-    return view, Glimpse(rows.time_ns[live], voltage[live], current[live])
+    live = (np.abs(voltage) > 0) & (unit != "pu" and not lone)
+    return view, FirstFrames(rows.time_ns[live], voltage[live], current[live])
 
 
-def _channel(recipe: Recipe, inferred: str, level: float) -> Channel:
+def _phasor_view(recipe: Recipe, inferred: str, level: float) -> PhasorView:
     phasor = recipe.phasor
-    return Channel(
+    return PhasorView(
         columns=phasor.headings,
         phases=phasor.phases,
         unit=phasor.units[0] or inferred,

@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from pmucal_gpu.checks.misfit import middle, usual_level
 from pmucal_gpu.common.arrays import Complexes, Integers
-from pmucal_gpu.io.timing.pairing import nearest, period_ns
+from pmucal_gpu.common.progress import Progress
+from pmucal_gpu.io.timing.pairing import nearest
+from pmucal_gpu.model.equations import direct_immittances, series_current
+from pmucal_gpu.model.recording import period_ns
 
 _NOMINAL_KV = np.array(
     [11, 13.8, 22, 33, 66, 69, 110, 115, 132, 138, 161, 220, 230, 275, 345, 400, 500, 735, 765]
@@ -15,10 +19,13 @@ _NOMINAL_KV = np.array(
 _LARGEST_IMBALANCE = 0.08
 _LARGEST_UNEXPLAINED = 0.5
 _FRAMES = 512
+# How many partners of each terminal get a close look, and the moments at which all are compared.
+_SHORTLIST = 5
+_MOMENTS = 128
 
 
 @dataclass(frozen=True, eq=False)
-class Glimpse:
+class FirstFrames:
     """A terminal's first usable frames, in volts and amps."""
 
     time_ns: Integers
@@ -42,17 +49,14 @@ class Match:
     unexplained: float
 
 
-def matches(glimpses: Sequence[Glimpse]) -> list[Match]:
+def matches(frames: Sequence[FirstFrames], progress: Progress) -> list[Match]:
     """The best matches first, each terminal in one at most."""
-    usable = [at for at, glimpse in enumerate(glimpses) if len(glimpse.time_ns) >= 3]
-    power = np.array([middle((glimpses[at].current * glimpses[at].voltage.conj()).real) for at in usable])
-    size = np.array([middle(np.abs(glimpses[at].current * glimpses[at].voltage)) for at in usable])
+    usable = [at for at, own in enumerate(frames) if len(own.time_ns) >= 3]
+    pairs = sorted(_likely_pairs([frames[at] for at in usable]))
     found: list[Match] = []
-    for first, at in enumerate(usable):
-        # Among many terminals, only those with a like flow are worth a closer look.
-        alike = np.abs(np.abs(power) - abs(power[first])) < 0.25 * (size + size[first])
-        others = [usable[other] for other in np.flatnonzero(alike | (len(usable) <= 8)) if other > first]
-        found += filter(None, (_match(glimpses, at, other) for other in others))
+    for done, (first, second) in enumerate(pairs):
+        progress("Pairing terminals", done, len(pairs))
+        found += filter(None, [_match(frames, usable[first], usable[second])])
     plausible = [
         match
         for match in found
@@ -61,15 +65,49 @@ def matches(glimpses: Sequence[Glimpse]) -> list[Match]:
         and match.x_ohm > 0
     ]
     best: list[Match] = []
+    taken: set[int] = set()
     for match in sorted(plausible, key=lambda match: match.unexplained + match.imbalance):
-        if not any({match.sending, match.receiving} & {other.sending, other.receiving} for other in best):
+        if taken.isdisjoint(ends := (match.sending, match.receiving)):
             best.append(match)
+            taken.update(ends)
     return best
 
 
-def _match(glimpses: Sequence[Glimpse], sending: int, receiving: int) -> Match | None:
+def _likely_pairs(frames: Sequence[FirstFrames]) -> set[tuple[int, int]]:
+    """A line's ends carry like power, which moves alike. That is cheap to compare among thousands."""
+    count = len(frames)
+    if count <= 3 * _SHORTLIST:
+        return set(combinations(range(count), 2))
+    times = sorted(frames, key=lambda own: int(own.time_ns[-1]))[count // 2].time_ns
+    moments = times[np.linspace(0, len(times) - 1, _MOMENTS).astype(int)]
+    rows = [nearest(own.time_ns, moments) for own in frames]
+    voltage = np.array([own.voltage[at] for own, at in zip(frames, rows, strict=True)])
+    level = np.median(np.abs(voltage), axis=1)
+    # As a current, so that voltages between phases do not matter.
+    flow = np.array([own.current[at] for own, at in zip(frames, rows, strict=True)]) * voltage.conj()
+    flow /= level[:, None]
+    size, power = np.median(np.abs(flow), axis=1), np.median(flow.real, axis=1)
+    moves = np.clip(flow.real, *np.percentile(flow.real, [5, 95], axis=1, keepdims=True))
+    moves = (moves - moves.mean(axis=1, keepdims=True)) / _MOMENTS**0.5
+    variance = (moves**2).sum(axis=1)
+    pairs = set()
+    for at in range(count):
+        unshared = np.sqrt(np.abs(variance + variance[at] - 2 * np.abs(moves @ moves[at])))
+        cost = unshared / (np.sqrt(variance[at]) + 0.004 * size[at])
+        cost += np.abs(np.abs(power) - abs(power[at])) / size[at]
+        same_bus = (
+            np.abs(voltage[:, :: _MOMENTS // 2] - voltage[at, :: _MOMENTS // 2]).max(axis=1) < 1e-3 * level
+        )
+        cost[same_bus | (np.abs(np.log(level / level[at])) > 0.25)] = np.inf
+        # Of equals, such as parallel circuits, those that stand close in the file come first.
+        best = np.argpartition(cost + 1e-9 * np.abs(np.arange(count) - at), _SHORTLIST)[:_SHORTLIST]
+        pairs |= {(min(at, other), max(at, other)) for other in best.tolist() if np.isfinite(cost[other])}
+    return pairs
+
+
+def _match(frames: Sequence[FirstFrames], sending: int, receiving: int) -> Match | None:
     """With whichever signs of the currents fit best. None if the two share no frames, or one voltage."""
-    first, second = glimpses[sending], glimpses[receiving]
+    first, second = frames[sending], frames[receiving]
     if min(len(first.time_ns), len(second.time_ns)) < 3:
         return None
     partner = nearest(second.time_ns, first.time_ns)
@@ -90,8 +128,8 @@ def _match(glimpses: Sequence[Glimpse], sending: int, receiving: int) -> Match |
     voltage = (vs + vr) / 2
     options = []
     for sign in (1, -1):
-        shunt, through = (i_s + sign * i_r) / voltage, (i_s - sign * i_r) / (2 * voltage)
-        z = (vs - vr) / (voltage * through)
+        phasors = np.stack([vs, vr, i_s, sign * i_r])
+        (z, shunt), through = direct_immittances(phasors), series_current(phasors) / voltage
         # Both currents reversed would give the same line with every sign changed.
         way = -1 if middle(z.imag) < 0 else 1
         flow = middle(np.abs(through)) + middle(np.abs(shunt)) / 2

@@ -11,7 +11,8 @@ from pmucal_gpu.checks.units import settle_units
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.common.text import moment
-from pmucal_gpu.io.layout.choice import Wish, both_ends, one_end
+from pmucal_gpu.io.export import Export, TerminalChooser, TerminalRows, read_terminals
+from pmucal_gpu.io.layout.choice import EndRequest, both_ends, one_end
 from pmucal_gpu.io.layout.detect import Layout
 from pmucal_gpu.io.layout.mapping import EndMap
 from pmucal_gpu.io.layout.terminals import ENDS, Terminal
@@ -19,7 +20,6 @@ from pmucal_gpu.io.names import words
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import FIRST_STATUS_FLAW, FLAWS, Rows, Spool
 from pmucal_gpu.io.timing.pairing import paired
-from pmucal_gpu.io.track import Choice, Export, Track, read_track
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, Recording, frequency_by_rate, require_frames
 from pmucal_gpu.options.source import Source
@@ -30,7 +30,7 @@ _IN_MEMORY_FRAMES = 1 << 18
 def assemble_recording(source: Source, line: Line, progress: Progress) -> Recording:
     name = " and ".join(filter(None, (source.file, source.file_r)))
     exports, wishes = exports_of(source), wishes_of(source)
-    tracks = [read_track(export, choice, progress) for export, choice in plan(exports, wishes)]
+    tracks = [read_terminals(export, choice, progress) for export, choice in plan(exports, wishes)]
     terminals = [terminal for track in tracks for terminal in track.terminals]
     notes = Notes()
     _note_choice(terminals, wishes, len(exports) == 1, notes)
@@ -70,18 +70,18 @@ def exports_of(source: Source) -> list[Export]:
     return [Export(name, source, zones[at % len(zones)]) for at, name in enumerate(names)]
 
 
-def wishes_of(source: Source) -> list[Wish]:
+def wishes_of(source: Source) -> list[EndRequest]:
     maps = EndMap.read_both(Path(source.map), source.encoding) if source.map else (None, None)
-    return [Wish(*wish) for wish in zip(ENDS, (source.sending, source.receiving), maps, strict=True)]
+    return [EndRequest(*wish) for wish in zip(ENDS, (source.sending, source.receiving), maps, strict=True)]
 
 
-def plan(exports: Sequence[Export], wishes: Sequence[Wish]) -> list[tuple[Export, Choice]]:
+def plan(exports: Sequence[Export], wishes: Sequence[EndRequest]) -> list[tuple[Export, TerminalChooser]]:
     """One pass if both ends share their rows, and else one for each end."""
 
-    def alone(wish: Wish) -> Choice:
+    def alone(wish: EndRequest) -> TerminalChooser:
         return lambda layout: [one_end(layout, wish)]
 
-    def one_of_both(at: int) -> Choice:
+    def one_of_both(at: int) -> TerminalChooser:
         return lambda layout: both_ends(layout, wishes)[at : at + 1]
 
     def together(layout: Layout) -> list[Terminal]:
@@ -101,7 +101,7 @@ def plan(exports: Sequence[Export], wishes: Sequence[Wish]) -> list[tuple[Export
     return [(export, alone(wish)) for export, wish in zip(exports, wishes, strict=True)]
 
 
-def _note_choice(terminals: Sequence[Terminal], wishes: Sequence[Wish], one_file: bool, notes: Notes) -> None:
+def _note_choice(terminals: Sequence[Terminal], wishes: Sequence[EndRequest], one_file: bool, notes: Notes) -> None:
     asked = [words(wish.name or wish.end) for wish in wishes]
     if one_file and asked != [words(terminal.name) for terminal in terminals]:
         notes.add(
@@ -116,7 +116,7 @@ def _note_choice(terminals: Sequence[Terminal], wishes: Sequence[Wish], one_file
             )
 
 
-def _check_pairable(name: str, tracks: Sequence[Track]) -> None:
+def _check_pairable(name: str, tracks: Sequence[TerminalRows]) -> None:
     if all(len(track.spool) for track in tracks) and tracks[0].dated != tracks[1].dated:
         raise InputError(
             f"{name}: one end's stamps have a date and the other's have none, so they cannot be paired."
@@ -137,7 +137,7 @@ def _sound(parts: Iterable[Rows], width: int, notes: Notes) -> Spool:
     return spool
 
 
-def _require_enough(name: str, spool: Spool, tracks: Sequence[Track], notes: Notes) -> None:
+def _require_enough(name: str, spool: Spool, tracks: Sequence[TerminalRows], notes: Notes) -> None:
     flagged = {reason: count for reason in FLAWS[FIRST_STATUS_FLAW:] if (count := notes.dropped[reason])}
     reasons = ", ".join(
         f"{count:,} {reason.removeprefix('status_').replace('_', ' ')}" for reason, count in flagged.items()
@@ -171,6 +171,6 @@ def _require_enough(name: str, spool: Spool, tracks: Sequence[Track], notes: Not
     require_frames(name, len(spool), notes.dropped)
 
 
-def _span(track: Track) -> str:
+def _span(track: TerminalRows) -> str:
     first, last = (track.spool.read(at, at + 1).time_ns[0] / 1e9 for at in (0, len(track.spool) - 1))
     return f"from {moment(first, track.dated)} to {moment(last, track.dated)}"

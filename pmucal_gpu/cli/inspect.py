@@ -3,9 +3,8 @@
 import json
 from dataclasses import asdict
 
-from pmucal_gpu.cli.options import Json
+from pmucal_gpu.cli.options import Json, with_source
 from pmucal_gpu.cli.progress import shown_progress
-from pmucal_gpu.cli.source import with_source
 from pmucal_gpu.options.source import Source
 
 

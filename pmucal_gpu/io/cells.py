@@ -15,6 +15,7 @@ SPACES = " "
 # In order of preference: a comma may also be a decimal mark, so it yields to the others.
 _DELIMITERS = ("\t", ";", "|", ",")
 _SNIFFED_LINES = 60
+_SPACED_NUMBERS = re.compile(r"^[^\t;|]*?(?: +-?\d+[.,]\d+(?:[eE][-+]?\d+)?){3}(?: |\r?$)")
 _GROUPING = re.compile(r"(?<=\d)[ '’_\u00a0\u202f\u2009](?=\d{3})")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\D\d*)?") for mark in ".,"}
@@ -35,6 +36,9 @@ def sniff_delimiter(text: str) -> str:
         return declared[1]
     lines = [line for line in text.split("\n", 4 * _SNIFFED_LINES)[: 4 * _SNIFFED_LINES] if line.strip()]
     lines = [re.sub(r'"[^"]*"', "", line) for line in lines[-_SNIFFED_LINES:]]
+    # Numbers that only spaces part make a table of spaces, whatever commas its titles or decimals hold.
+    if 2 * sum(bool(_SPACED_NUMBERS.search(line[:300])) for line in lines) > len(lines):
+        return SPACES
     for delimiter in _DELIMITERS:
         counts = Counter(line.count(delimiter) for line in lines)
         usual = max((count for count in counts if count), key=lambda count: count * counts[count], default=0)
@@ -64,8 +68,10 @@ def split_rows(path: Path, text: str, delimiter: str) -> list[Row]:
             if any(trimmed := tuple(cell.strip().strip("\ufeff\u200b") for cell in cells)):
                 rows.append(Row(line, trimmed))
             line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: is not a row of a table ({error}).") from None
+    except csv.Error:
+        raise InputError(
+            f"{path}, line {line}: has a quote that is never closed, or an endless cell."
+        ) from None
     return rows
 
 

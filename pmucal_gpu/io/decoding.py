@@ -32,10 +32,10 @@ def reading(path: Path) -> Iterator[None]:
     """Turn the ways in which a file fails to open or unpack into one clear error."""
     try:
         yield
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: the gzip file is damaged or cut short ({error}).") from None
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise InputError(f"{path}: the gzip file is damaged or cut short.") from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}.") from None
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
 
 
 def leading_bytes(path: Path) -> bytes:
@@ -78,17 +78,17 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
 def guessed_code_page(path: Path) -> str | None:
     """The encoding that a file will be read in, where that is a guess."""
     with reading(path), path.open("rb") as raw:
-        encoding = _encoding_of(path, _unpacked(raw).read(HEAD_BYTES), None)
+        encoding = _encoding_of(path, unpacked(raw).read(HEAD_BYTES), None)
     return None if encoding.startswith("utf-") else encoding
 
 
-def _unpacked(raw: io.BufferedReader) -> io.BufferedIOBase:
+def unpacked(raw: io.BufferedReader) -> io.BufferedIOBase:
     return gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP_MAGIC) else raw
 
 
 def _utf8_pieces(path: Path, encoding: str | None, size: int) -> Iterator[tuple[bytes, int]]:
     with reading(path), path.open("rb") as raw:
-        stream = _unpacked(raw)
+        stream = unpacked(raw)
         piece = stream.read(size)
         encoding = _encoding_of(path, piece[:HEAD_BYTES], encoding)
         decoder = None if encoding.startswith("utf-8") else codecs.getincrementaldecoder(encoding)("replace")
@@ -96,8 +96,8 @@ def _utf8_pieces(path: Path, encoding: str | None, size: int) -> Iterator[tuple[
         while piece:
             try:
                 yield (decoder.decode(piece).encode(errors="replace") if decoder else piece), raw.tell()
-            except UnicodeError as error:
-                raise InputError(f"{path}: is not {encoding} text ({error}); correct --encoding.") from None
+            except UnicodeError:
+                raise InputError(f"{path}: is not {encoding} text; correct --encoding.") from None
             piece = stream.read(size)
 
 

@@ -1,7 +1,9 @@
 """A block of a table's cells turned into rows of the chosen terminals' readings."""
 
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -13,18 +15,20 @@ from pmucal_gpu.io.formats.table import Block
 from pmucal_gpu.io.layout.detect import Layout, key_cells
 from pmucal_gpu.io.layout.terminals import Terminal
 from pmucal_gpu.io.notes import Notes
-from pmucal_gpu.io.rows import MISSING, UNREADABLE, Codes, Rows
-from pmucal_gpu.io.status import status_flaws, status_words
+from pmucal_gpu.io.rows import FLAWS, MISSING, UNREADABLE, Codes, Rows
+from pmucal_gpu.io.status import Flag, Interpretation, interpret
 from pmucal_gpu.io.timing.clock import Clock
 from pmucal_gpu.io.timing.ordering import stamp_groups
 
 _STAND_INS = (-9999, -32768)
 _LARGEST = 1e12
+# A column with more different values is no flag.
+_MOST_FLAG_VALUES = 2000
 _SUMMARY = r"(?i)^\s*(total|sum|average|mean|min|max)"
 
 
 @dataclass
-class Damage:
+class UnreadableRows:
     """Rows that could not be read. A few are dropped; more mean that the file was misunderstood."""
 
     count: int = 0
@@ -42,30 +46,85 @@ class Damage:
             )
 
 
+class FlagTally:
+    """Flags' values over a run of files. A late value may change what the early ones meant."""
+
+    def __init__(self, base: str | None) -> None:
+        self._base = base
+        self._counts: dict[tuple[str, Flag], Counter[str]] = defaultdict(Counter)
+        self._meanings: dict[tuple[str, Flag], Interpretation] = {}
+        # Whether rows have been judged by a meaning that no longer holds.
+        self._revised = False
+        self._final = False
+
+    def flaws(self, flag: Flag, name: str, cells: pl.Series, counted: Flags) -> Codes:
+        key = name, replace(flag, column=0)
+        cells = cells.fill_nan(None) if cells.dtype.is_float() else cells
+        tally = cells.filter(counted).rename("cell").value_counts().head(_MOST_FLAG_VALUES).rows()
+        spelled = {cell: _flag_text(cell) for cell, _ in tally}
+        counts = self._counts[key]
+        if not self._final and len(counts) < _MOST_FLAG_VALUES:
+            seen, before = list(counts), self._meanings.get(key, Interpretation()).reasons
+            for cell, count in tally:
+                counts[spelled[cell]] += count
+            self._meanings[key] = interpret(flag, name, counts, self._base)
+            self._revised |= any(before.get(cell) != self._meanings[key].reasons.get(cell) for cell in seen)
+            if len(counts) >= _MOST_FLAG_VALUES:
+                self._meanings[key], self._revised = Interpretation(), True
+                message = f"The column {name!r} has too many different values for a flag, and was not used."
+                self._meanings[key].say("unused_flag", message, "warning")
+        reasons = self._meanings[key].reasons
+        codes = {cell: FLAWS.index(reasons[text]) for cell, text in spelled.items() if text in reasons}
+        if not codes:
+            return np.zeros(len(cells), np.int32)
+        return cells.replace_strict(codes, default=0, return_dtype=pl.Int32).to_numpy()
+
+    def settle(self, export: str, notes: Notes) -> bool:
+        """After the last row. False if the rows must be read again, now that all values are known."""
+        for meaning in self._meanings.values():
+            if meaning.refusal:
+                raise InputError(f"{export}: {meaning.refusal}.")
+            notes.extend(Notes(meaning.findings))
+        sound, self._revised, self._final = not self._revised, False, True
+        return sound
+
+
+def _flag_text(cell: object) -> str:
+    """A spreadsheet may write 512 as 512.0, or as 5.12E+02."""
+    text = "" if cell is None else str(cell).strip(" \t\r\"'").lower()
+    if re.fullmatch(r"-?\d{1,12}[.,]\d+(e\+?\d\d?)?", text):
+        return f"{float(text.replace(',', '.')):.12g}"
+    return text[:80]
+
+
 class Extractor:
     """Reads one file. A long table's rows come as (which column, value), which `pivoted` lines up."""
 
-    def __init__(self, layout: Layout, terminals: Sequence[Terminal], clock: Clock, use_status: bool) -> None:
+    def __init__(
+        self, layout: Layout, terminals: Sequence[Terminal], clock: Clock, tally: FlagTally | None
+    ) -> None:
         self._layout, self._table, self._terminals, self._clock = layout, layout.table, terminals, clock
         self._columns = [column for terminal in terminals for column in terminal.columns]
-        self._status = sorted({column for terminal in terminals for column in terminal.status if use_status})
+        self._tally = tally
+        self._flags = list(dict.fromkeys(flag for terminal in terminals for flag in terminal.status if tally))
+        self._status = [flag.column for flag in self._flags]
         self._key = terminals[0].key
 
-    def rows(self, notes: Notes, damage: Damage) -> Iterator[tuple[Rows, float]]:
+    def rows(self, notes: Notes, damage: UnreadableRows) -> Iterator[tuple[Rows, float]]:
         """Each block's rows that have a time, and the share of the file that is done."""
         layout, time = self._layout, self._terminals[0].time
-        numbers = self._clock.open(self._table, time)
+        numbers = self._clock.open(self._table, time, self._terminals[0].clock)
         others = [column for column in time if column not in numbers]
         others += [] if layout.key_column is None else [layout.key_column]
         if layout.value_column is not None:
             numbers = [*numbers, layout.value_column]
         else:
-            plain = [c for c in self._status if all(cell.isdigit() for cell in self._table.sample(c)[:8])]
-            numbers, others = [*numbers, *self._columns, *plain], others + sorted({*self._status} - {*plain})
+            # Flags stay text, since 0800 and 1E00 may be hexadecimal.
+            numbers, others = [*numbers, *self._columns], others + self._status
         for block in self._table.blocks(numbers, others):
             yield self._block_rows(block, notes, damage), block.done
 
-    def _block_rows(self, block: Block, notes: Notes, damage: Damage) -> Rows:
+    def _block_rows(self, block: Block, notes: Notes, damage: UnreadableRows) -> Rows:
         time_ns, timed = self._clock.read(block)
         columns = self._columns if self._layout.value_column is None else [self._layout.value_column]
         read = [to_floats(block.cells[column], self._table.decimal_comma) for column in columns]
@@ -76,11 +135,9 @@ class Extractor:
             own, flaw = slots >= 0, np.zeros(len(timed), np.int32)
         else:
             flaw = value_flaws(values, self._terminals)
-            for column in self._status:
-                words = status_words(block.cells[column], self._table.decimal_comma)
-                flaw = np.where(flaw > 0, flaw, status_flaws(words))
             if self._layout.key_column is not None:
                 own = self._own_rows(key_cells(block.cells[self._layout.key_column]), timed)
+            flaw = self._flagged(flaw, [block.cells[column] for column in self._status], own & timed)
         kept = own & timed
         self._mark_damage(
             block, [(c, at) for c, (_, at) in zip(columns, read, strict=True)], kept, flaw, damage
@@ -92,6 +149,30 @@ class Extractor:
         values = np.stack([slots, values[0]]) if self._layout.is_long else values
         rows = Rows(time_ns, values.T, flaw, np.zeros_like(flaw))
         return rows if kept.all() else rows[kept]
+
+    def _flagged(self, flaw: Codes, cells: Sequence[pl.Series], counted: Flags) -> Codes:
+        for flag, own in zip(self._flags, cells, strict=True):
+            assert self._tally
+            name = self._layout.columns[flag.column].name
+            flaw = np.where(flaw > 0, flaw, self._tally.flaws(flag, name, own, counted))
+        return flaw
+
+    def pivoted(self, rows: Rows, notes: Notes) -> Rows:
+        """A long table's rows, in order of time, with each stamp's values side by side."""
+        starts, sizes = stamp_groups(rows.time_ns)
+        width, signals = len(self._columns), len(self._columns) + len(self._flags)
+        frame, slot = np.repeat(np.arange(len(starts)), sizes), rows.values[:, 0].astype(np.int64)
+        _, first = np.unique(frame * signals + slot, return_index=True)
+        values = np.full((signals, len(starts)), np.nan)
+        values[slot[first], frame[first]] = rows.values[first, 1]
+        flaw = np.maximum(
+            value_flaws(values[:width], self._terminals), np.maximum.reduceat(rows.flaw, starts)
+        )
+        flaw = self._flagged(flaw, [pl.Series(own) for own in values[width:]], np.ones(len(starts), bool))
+        copies = (sizes - 1) // np.bincount(frame[first])
+        notes.drop("duplicate_time", copies.sum())
+        rivals = np.bincount(frame, np.abs(rows.values[:, 1] - values[slot, frame]) > 0) > 0
+        return Rows(rows.time_ns[starts], values[:width].T, flaw, ((copies + 1) * rivals).astype(np.int32))
 
     def _slots(self, block: Block) -> Integers:
         assert self._layout.key_column is not None
@@ -118,7 +199,7 @@ class Extractor:
         unreadable: Sequence[tuple[int, Integers]],
         kept: Flags,
         flaw: Codes,
-        damage: Damage,
+        damage: UnreadableRows,
     ) -> None:
         overfull = [] if block.overfull is None else [(-1, np.flatnonzero(block.overfull))]
         for column, rows in [*overfull, *unreadable]:
@@ -132,7 +213,7 @@ class Extractor:
                     cause = f"{self._table.place(block.first_row + row, column)}: {cell!r} is not a number"
                 damage.record(len(rows), f"{self._table.path}, {cause}")
 
-    def _drop_untimed(self, block: Block, untimed: Flags, notes: Notes, damage: Damage) -> None:
+    def _drop_untimed(self, block: Block, untimed: Flags, notes: Notes, damage: UnreadableRows) -> None:
         time = self._terminals[0].time
         rows = np.flatnonzero(untimed)
         cells = [
@@ -171,20 +252,3 @@ def value_flaws(values: Floats, terminals: Sequence[Terminal]) -> Codes:
                         )
                         missing |= (first < 0) & phasor.polar
     return missing.astype(np.int32) * MISSING
-
-
-def pivoted(rows: Rows, terminal: Terminal, notes: Notes) -> Rows:
-    """A long table's rows, in order of time, with each stamp's values side by side."""
-    starts, sizes = stamp_groups(rows.time_ns)
-    width = len(terminal.columns)
-    frame, slot = np.repeat(np.arange(len(starts)), sizes), rows.values[:, 0].astype(np.int64)
-    _, first = np.unique(frame * (width + len(terminal.status)) + slot, return_index=True)
-    values = np.full((width + len(terminal.status), len(starts)), np.nan)
-    values[slot[first], frame[first]] = rows.values[first, 1]
-    flaw = np.maximum(value_flaws(values[:width], [terminal]), np.maximum.reduceat(rows.flaw, starts))
-    for words in values[width:]:
-        flaw = np.where(flaw > 0, flaw, status_flaws(words))
-    copies = (sizes - 1) // np.bincount(frame[first])
-    notes.drop("duplicate_time", copies.sum())
-    rivals = np.bincount(frame, np.abs(rows.values[:, 1] - values[slot, frame]) > 0) > 0
-    return Rows(rows.time_ns[starts], values[:width].T, flaw, ((copies + 1) * rivals).astype(np.int32))

@@ -2,12 +2,19 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import takewhile
 
 # Quantities other than phasors. STATUS is the word of C37.118, and TIME_QUALITY the code of its time stamp.
 TIME, STATUS, TIME_QUALITY = "time", "status", "time_quality"
 
+SEPARATORS = " _:.-/"
+ENDS = ("sending", "receiving")
+_END_NAMES = dict.fromkeys(("s", "send", "sending", "sending end", "from"), ENDS[0]) | dict.fromkeys(
+    ("r", "rec", "recv", "receive", "receiving", "receiving end", "to"), ENDS[1]
+)
 _UNITS = {
     spelling: unit
     for unit, spellings in {
@@ -16,8 +23,8 @@ _UNITS = {
         "A": "a amp amps ampere amperes",
         "kA": "ka kamp kamps",
         "pu": "pu p.u. p.u",
-        "deg": "deg degs degree degrees ° º",
-        "rad": "rad rads radian radians",
+        "deg": "deg degs degree degrees ° º grau graus grados grad gradi degrés",
+        "rad": "rad rads radian radians radianos radianes",
     }.items()
     for spelling in spellings.split()
 }
@@ -25,18 +32,30 @@ _UNITS_OF = {"v": ("V", "kV", "pu"), "i": ("A", "kA", "pu"), "ang": ("deg", "rad
 _PARTS = {
     spelling: part
     for part, spellings in {
-        "mag": "magnitude magn mag modulus mod amplitude abs rms m",
-        "ang": "angle ang arg phase phi theta a",
+        "mag": "magnitude magn mag modulus mod amplitude abs rms modulo módulo betrag m",
+        "ang": "angle ang arg phase phi theta angulo ângulo ángulo winkel a",
         "re": "real re",
         "im": "imaginary imag im",
     }.items()
     for spelling in spellings.split()
 }
-_PHASES = {"pos": "p", "neg": "n", "zero": "z", "l1": "a", "l2": "b", "l3": "c", "ph": ""}
+_PHASES = {
+    "pos": "p",
+    "neg": "n",
+    "zero": "z",
+    "l1": "a",
+    "l2": "b",
+    "l3": "c",
+    "an": "a",
+    "bn": "b",
+    "cn": "c",
+    "ph": "",
+}
 # VAPM and I1WPM are SEL's: phase, input, then PM. VPHM is openPDC's.
 _CODE = re.compile(
-    r"(?P<quantity>voltage|volt|current|curr|cur|v|i|u(?![srtpnyz]$))"
-    r"(?P<phase>ab|bc|ca|l[123]|pos|neg|zero|ph|[abc](?=1$)|[abcrystpnz0123])?(?:(?<=[abc])1$)?"
+    r"(?P<quantity>voltage|volt|tens[aã]o|tensi[oó]n|spannung|current|curr|cur|corri?ente|courant|strom|v|i|"
+    r"u(?![srtpnyz]$))"
+    r"(?P<phase>ab|bc|ca|[abc]n|l[123]|pos|neg|zero|ph|[abc](?=1$)|[abcrystpnz0123])?(?:(?<=[abc])1$)?"
     rf"(?:(?P<input>[lswxyz])?pm)??(?P<part>{'|'.join(_PARTS)})?(?P<unit>kv|deg|rad)?"
 )
 _SPELLED_PHASE = re.compile(
@@ -46,6 +65,12 @@ _SPELLED_PHASE = re.compile(
 )
 _POINT_TAG = re.compile(r"(.+?)(?:-P[MA]\d+)?:(?:[A-Z]{3})?([VI])(H?)", re.IGNORECASE)
 _PLAIN_PHASE = re.compile(r"([vi])([sr]?) ([abc]) (mag|ang)(?: (\w+))?")
+# PMU Connection Tester numbers the phasors, and ends with their labels.
+_TESTER = re.compile(r"(.*?) ?(Voltage|Current)\d+ (Angle|Magnitude) (.+)", re.IGNORECASE)
+# PhasorPoint counts a PMU's phasors: va1 and v1_1 belong together, as do va2 and v1_2.
+_COUNTED = re.compile(r"(.*?)(?<![^\W_])([vi](?:[abc]|[012]_))([1-9])_([ma])", re.IGNORECASE)
+# A micro-PMU calls its voltages L1 to L3, and its currents C1 to C3.
+_MICRO_PMU = re.compile(r"(.*?)[\W_]*(?<![^\W_])([LC])([123])[\W_]?(MAG|ANG)\w*", re.IGNORECASE)
 _WORD = re.compile(
     r"k[VA](?![a-z])|°|[^\W_]+?(?:(?<=[a-z])(?=[A-Z])|(?<=[A-Z0-9])(?=[A-Z][a-z]{2})|(?![^\W_]))"
 )
@@ -56,7 +81,8 @@ _TIME_ROLES = {
     "fraction": r"frac ?sec|fraction|ms|msec|milli ?sec(ond)?s?|micro ?sec(ond)?s?|usec",
 }
 _TIME_QUALIFIER = (
-    r"utc|gmt|local|s|sec|seconds|ms|us|ns|epoch|unix|iso|ticks|[a-z]{1,2}[sd]t|cet|r|send\w*|rec\w*"
+    r"utc|gmt|zulu|local|lt|wall|pmu|s|sec|seconds|ms|us|ns|epoch|unix|iso|ticks|[a-z]{1,2}[sd]t|cet"
+    r"|r|send\w*|rec\w*"
 )
 
 
@@ -75,6 +101,8 @@ class Signal:
     unit: str = ""
     # The station or PMU, where the file gives it apart from the rest of the name.
     station: str = ""
+    # Whether the phase was written as a digit, which may stand for a sequence as well.
+    numbered: bool = False
 
 
 def channel_signal(station: str, label: str, quantity: str, part: str, unit: str, phase: str = "") -> Signal:
@@ -90,10 +118,25 @@ def channel_signal(station: str, label: str, quantity: str, part: str, unit: str
     return Signal(stem, quantity, phase or named.phase, part, unit, station)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 16)
 def words(text: str) -> tuple[str, ...]:
     """A name with its letter case and punctuation set aside."""
     return tuple(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", text).casefold()))
+
+
+def split_words(text: str) -> list[re.Match[str]]:
+    """Parted at punctuation, and where a capital starts a word."""
+    return list(_WORD.finditer(text))
+
+
+def shared_start(names: Sequence[str]) -> str:
+    """What names have in common at their start, in whole words."""
+    pieces = zip(*(re.split(r"([\W_]+)", name) for name in names), strict=False)
+    return "".join(same[0] for same in takewhile(lambda same: len({*same}) == 1, pieces)).rstrip(SEPARATORS)
+
+
+def end_name(stem: str) -> str:
+    return _END_NAMES.get(" ".join(words(stem)), stem)
 
 
 def unit_of(text: str) -> str:
@@ -109,21 +152,27 @@ def untagged(name: str) -> str:
     return re.sub(r"^\[[^\]]*\]\s*(?=\S)", "", name)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 16)
 def time_role(heading: str) -> str:
     """One of stamp, time, date and fraction, or nothing."""
-    name = " ".join(words(re.sub(r"(?<=\w)\s*[(\[].*", "", heading[:80])))
+    name = " ".join(word[0] for word in split_words(re.sub(r"(?<=\w)\s*[(\[].*", "", heading[:80]))).lower()
     for role, pattern in _TIME_ROLES.items():
         if re.fullmatch(rf"((?:{_TIME_QUALIFIER}) )?(?:{pattern})( (?:{_TIME_QUALIFIER})){{0,2}}", name):
             return role
     return ""
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 16)
 def signal_of(heading: str, final_a_is_amps: bool = True) -> Signal:
     text = untagged(unicodedata.normalize("NFC", heading[:300]))
     if tag := _POINT_TAG.fullmatch(text):
-        return Signal(tag[1], tag[2].lower(), "", "ang" if tag[3] else "mag")
+        return Signal(tag[1], tag[2].lower(), "", "ang" if tag[3] else "mag", station=tag[1])
+    if tester := _TESTER.fullmatch(text):
+        quantity = "v" if tester[2].lower() == "voltage" else "i"
+        return channel_signal(tester[1], tester[4], quantity, _PARTS[tester[3].lower()], "")
+    if counted := _COUNTED.fullmatch(text):
+        stem, code, count, part = counted.groups()
+        text = f"{stem}{count * (count != '1')} {code.rstrip('_')} {_PARTS[part.lower()]}"
     if plain := _PLAIN_PHASE.fullmatch(" ".join(words(text))):
         quantity, end, phase, part, unit = *plain.groups()[:4], unit_of(plain[5] or "")
         if not plain[5] or fits(unit, quantity, part):
@@ -134,7 +183,7 @@ def signal_of(heading: str, final_a_is_amps: bool = True) -> Signal:
     if spelled := _SPELLED_PHASE.search(text):
         phase = next(filter(None, spelled.groups())).lower().replace("+", "p")
         text = f"{text[: spelled.start()]} {text[spelled.end() :]}"
-    found = list(_WORD.finditer(text))
+    found = split_words(text)
     readings = [(found, unit)]
     if len(found) > 1 and (last := unit_of(found[-1][0])) and (last != "A" or final_a_is_amps):
         # A final "a" is amps after "mag", and the angle otherwise.
@@ -143,6 +192,9 @@ def signal_of(heading: str, final_a_is_amps: bool = True) -> Signal:
         signal = _read(text[: kept[-1].end()], kept, phase, stated, kept is found) if kept else None
         if signal and (signal.unit or kept is found):
             return signal
+    if micro := _MICRO_PMU.fullmatch(text):
+        quantity, part = "v" if micro[2] in "Ll" else "i", micro[4].lower()
+        return Signal(micro[1], quantity, "abc"[int(micro[3]) - 1], part, unit * fits(unit, quantity, part))
     return Signal(heading)
 
 
@@ -189,4 +241,4 @@ def _part_position(names: list[str], codes: dict[int, re.Match[str]]) -> int:
 
 
 def _quantity(code: re.Match[str]) -> str:
-    return "i" if code["quantity"][0] in "ic" else "v"
+    return "i" if code["quantity"].startswith(("i", "c", "strom")) else "v"

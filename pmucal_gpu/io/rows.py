@@ -24,6 +24,7 @@ FLAWS = (
     "status_sorted_by_arrival",
     "status_modified",
     "status_time_error",
+    "status_refilled",
 )
 MISSING, UNREADABLE, FIRST_STATUS_FLAW = 1, 2, 3
 CHUNK_ROWS = 1 << 15
@@ -109,6 +110,6 @@ class Spool:
                 yield
         except OSError as error:
             raise PmucalError(
-                f"A long recording is kept in the temporary folder, which failed: {error.strerror or error}. "
+                f"A long recording is kept in the temporary folder, which failed: {error.strerror}. "
                 "Free some space there, or set TMPDIR to a larger disk."
             ) from None

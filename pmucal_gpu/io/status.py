@@ -1,50 +1,264 @@
-"""The status word of IEEE C37.118."""
+"""What quality flags mean: the status word of IEEE C37.118, and columns such as `locked` and `error`."""
 
 import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
-import numpy as np
-import polars as pl
+from pmucal_gpu.common.findings import Finding, Level
+from pmucal_gpu.common.text import listed
+from pmucal_gpu.io.cells import is_missing
+from pmucal_gpu.io.names import split_words
 
-from pmucal_gpu.common.arrays import Floats
-from pmucal_gpu.io.floats import to_floats
-from pmucal_gpu.io.rows import FIRST_STATUS_FLAW, Codes
+BAD_DATA, NOT_IN_SYNC, MODIFIED = "status_bad_data", "status_not_in_sync", "status_modified"
+_BITS = {0xC000: BAD_DATA, 0x2000: NOT_IN_SYNC, 0x1000: "status_sorted_by_arrival", 0x0200: MODIFIED}
+_TRIGGER, _NEW_CONFIGURATION, _TIME_CODE, _UNLOCKED, _TRIGGER_REASON = 0x0800, 0x0400, 0x01C0, 0x0030, 0x000F
+# The worst codes that promise 10 µs, in the status word and in the time stamp. The next allows 2°.
+_WORST_TIME_CODE, _WORST_STAMP_CODE = 3, 5
+_OPC_GOOD = 192
 
-_DATA_ERROR = 0x8000
-# In the order of `rows.FLAWS`.
-_MASKS = (0xC000, 0x2000, 0x1000, 0x0200)
-# Code 4 allows an error of 100 µs, which is 2° and so larger than any bias that is looked for.
-_WORST_TIME_CODE = 3
+# Each word's kind of flag, and why a frame that fails it is dropped. The first that a name holds counts.
+_KEYWORDS = {
+    spelling: meaning
+    for meaning, spellings in {
+        ("time_quality", "status_time_error"): "tq timequality clockquality",
+        ("bad", NOT_IN_SYNC): "unlock unlocked unsync unsynced unsynchronized unsynchronised holdover",
+        ("bad", "status_refilled"): "missing faltante fill filled refilled backfilled gap interpolated "
+        "estimated substituted imputed padded inserted repeated synthetic interpolado",
+        ("bad", BAD_DATA): "error errors err bad invalid fail failed failure suspect questionable uncertain "
+        "stale corrupt discarded testmode erro erreur fehler",
+        ("bad", MODIFIED): "modified",
+        ("bad", _BITS[0x1000]): "arrival",
+        ("good", NOT_IN_SYNC): "lock locked synced synched synchronized synchronised tsok",
+        ("good", BAD_DATA): "ok good healthy normal pmdok",
+        # C37.118 calls two bits "PMU sync" and "data valid", and sets them where that is not so.
+        ("good_or_bit", NOT_IN_SYNC): "sync synch",
+        ("good_or_bit", BAD_DATA): "valid validity dtvld health",
+        ("grade", BAD_DATA): "quality qual qf qualidade alarm",
+        ("word", BAD_DATA): "status stat sf flag flags",
+    }.items()
+    for spelling in spellings.split()
+}
+_NEGATIONS = "not|no|out|loss|lost"
+_FILLERS = "pmu|gps|time|clock|data|is|was|has|in|of|by|sorted|word|bits?|code|frame|hex|dec|state|utc"
+_KEYWORD = "|".join(sorted(_KEYWORDS, key=len, reverse=True))
+_FLAG_WORD = re.compile(
+    rf"(?:({_NEGATIONS})|{_FILLERS})??({_KEYWORD})(?:{_FILLERS}|({_KEYWORD}))?|({_NEGATIONS})|{_FILLERS}"
+)
+_YES = re.compile(r"[-+]?1|true|t|yes|y|on|x|\*+|sim|si|ja|oui|wahr|vrai")
+_NO = re.compile(r"0|false|f|no|n|off|n[aã]o|nein|non|falsch|faux")
+_DIGITS = re.compile(r"(?:0x|\$|#|16#)([0-9a-f]{1,8})|([0-9a-f]{1,8})h|(-?[0-9]{1,10})|([0-9a-f]{1,8})")
 
 
-def status_words(cells: pl.Series, decimal_comma: bool) -> Floats:
-    """From numbers, hexadecimal, or words such as Good and Bad. NaN where a cell says nothing."""
-    if cells.dtype == pl.Boolean:
-        return np.zeros(len(cells))
-    values, _ = to_floats(cells, decimal_comma)
-    if cells.dtype.is_numeric() or not (unknown := np.isnan(values)).any():
-        return values
-    text = cells.cast(pl.String).fill_null("").filter(unknown)
-    meanings = {cell: _meaning(cell.strip().lower()) for cell in text.unique()}
-    values = values.copy()
-    values[unknown] = text.replace_strict(meanings, return_dtype=pl.Float64).to_numpy()
-    return values
+@dataclass(frozen=True)
+class Flag:
+    """A column that says whether a frame can be trusted."""
+
+    column: int
+    # "word" for that of C37.118, "time_quality", "grade" for a historian's own scale, or what a cell that is
+    # set says of its frame: "good", "bad" or "good_or_bit".
+    kind: str
+    reason: str = BAD_DATA
+    # Whether a format or a map states the kind, and the cells are plain numbers.
+    certain: bool = False
+
+    @property
+    def meaning(self) -> tuple[str, str]:
+        return self.kind, self.reason
 
 
-def status_flaws(values: Floats) -> Codes:
-    flaws = np.zeros(len(values), np.int32)
-    flagged = np.flatnonzero((values != 0) & (np.abs(values) < 2**32))
-    word = values[flagged].astype(np.int64)
-    time_code = word >> 6 & 7
+@dataclass
+class Interpretation:
+    """Why a frame is dropped, for each value of a flag that rules it out."""
+
+    reasons: dict[str, str] = field(default_factory=dict)
+    findings: list[Finding] = field(default_factory=list)
+    # Set where the values could be read in two ways that drop different frames.
+    refusal: str = ""
+
+    def say(self, code: str, message: str, level: Level = "note") -> None:
+        self.findings.append(Finding(code, message, level))
+
+
+def flag_named(column: int, text: str, at_start: bool = False) -> tuple[Flag, str] | None:
+    """The flag that a name ends with, or else starts with, and the rest of the name."""
+    found = split_words(text[:300])
+    for order in (found[::-1], found)[: 1 + at_start]:
+        parts: list[str] = []
+        rest = text
+        for word in order:
+            if not (match := _FLAG_WORD.fullmatch(word[0].lower())):
+                break
+            own = [part for part in match.groups() if part] or [match[0]]
+            parts, rest = (
+                (parts + own, text[word.end() :]) if order is found else (own + parts, text[: word.start()])
+            )
+        if re.search(r"(time|clock)qual", "".join(parts)):
+            parts.append("tq")
+        if keyword := next((keyword for keyword in _KEYWORDS if keyword in parts), None):
+            kind, reason = _KEYWORDS[keyword]
+            if reason == BAD_DATA and any(_KEYWORDS.get(part, "  ")[1] == NOT_IN_SYNC for part in parts):
+                reason = NOT_IN_SYNC
+            if kind.startswith(("good", "bad")) and any(re.fullmatch(_NEGATIONS, part) for part in parts):
+                kind = "good" if kind == "bad" else "bad"
+            elif kind == "good" and "status" in parts:
+                kind = "good_or_bit"
+            return Flag(column, kind, reason), rest.strip(" _:.-/()[]")
+    return None
+
+
+def interpret(flag: Flag, name: str, counts: Mapping[str, int], base: str | None) -> Interpretation:
+    """What a flag's values mean, judged by all of them together. `counts` are of cells in lower case."""
+    result = Interpretation()
+    worded = {cell: named[0] for cell in counts if (named := flag_named(0, cell, at_start=True))}
+    result.reasons = {cell: said.reason for cell, said in worded.items() if said.kind == "bad"}
+    rest = {cell: count for cell, count in counts.items() if cell not in worded and not is_missing(cell)}
+    read = {"word": _read_words, "time_quality": _read_codes, "grade": _read_grades}.get(flag.kind)
+    understood = (read or _read_switches)(flag, name, rest, base, result)
+    if strange := sorted(rest.keys() - understood) or (not worded and not rest and flag.kind != "bad"):
+        shown = f"values such as {quoted(strange)}" if isinstance(strange, list) else "no values"
+        result.say(
+            "unused_flag",
+            f"The column {name!r} looks like a quality flag, but holds {shown}, which drop no frame. "
+            "If it marks bad frames, give it as `drop_if` or `keep_if` with --map.",
+            "warning" if len(counts) > 1 else "note",
+        )
+    unmarked = [cell for cell in (*worded, *rest) if cell not in result.reasons]
+    if not unmarked and (modified := [cell for cell, why in result.reasons.items() if why == MODIFIED]):
+        result.reasons = {cell: why for cell, why in result.reasons.items() if cell not in modified}
+        result.say(
+            "status_constant",
+            f"{name!r} marks every frame as modified, as a concentrator does that applies a multiplier. "
+            "The frames were used, and the biases found include any such correction.",
+        )
+    return result
+
+
+def quoted(names: Iterable[str], most: int = 3) -> str:
+    shown = [repr(name[:60]) for name in names]
+    return listed(shown if len(shown) <= most else [*shown[:most], f"{len(shown) - most:,} more"])
+
+
+def _read_words(
+    flag: Flag, name: str, counts: Mapping[str, int], base: str | None, result: Interpretation
+) -> Iterable[str]:
+    decimal, hexadecimal = ({c: w for c in counts if (w := _word(c, b)) is not None} for b in (10, 16))
+    doubtful = sorted(cell for cell in decimal if decimal[cell] != hexadecimal[cell])
+    base = "dec" if flag.certain or not doubtful else base
+    if base is None:
+        base = _likelier_base(decimal, hexadecimal)
+        differing = [c for c in doubtful if _harm(decimal[c]) != _harm(hexadecimal[c])]
+        example = (differing or doubtful)[0]
+        if base is None and differing:
+            result.refusal = (
+                f"the status {example!r} in {name!r} may be decimal or hexadecimal, and that decides which "
+                "frames are sound. Say which with --status-base dec or --status-base hex"
+            )
+        elif base == "hex" or differing:
+            spelled = "hexadecimal" if base == "hex" else "decimal"
+            result.say(
+                "status_base",
+                f"Status words such as {example} in {name!r} were read as {spelled}, which fits the "
+                "column's values and the bits of C37.118 better. --status-base sets it.",
+            )
+    found = hexadecimal if base == "hex" else decimal
+    result.reasons |= {cell: reason for cell, word in found.items() if (reason := _reason(word))}
+    if found and any(all(word & bit for word in found.values()) for bit in (_TRIGGER, _NEW_CONFIGURATION)):
+        result.say("status_constant", f"{name!r} marks a trigger or a new configuration on every frame.")
+    # Flags such as 0 and 1, or OPC's 192 and 0, pass for harmless words, but no PMU sends them so.
+    harmless = {cell: word for cell, word in found.items() if not _reason(word)}
+    foreign = {cell for cell, word in harmless.items() if _has_stray_reason(word)}
+    if {0, _OPC_GOOD} <= {*harmless.values()}:
+        foreign = {*harmless}
+    return found.keys() - foreign
+
+
+def _word(cell: str, base: int) -> int | None:
+    """A cell that shows its own base is read in that."""
+    cell = cell.replace(" ", "")
+    if re.fullmatch(r"0b[01]{8,16}|[01]{16}", cell):
+        return int(cell, 2)
+    if not (match := _DIGITS.fullmatch(cell)):
+        return None
+    return int(match[3], 10 if cell[0] == "-" else base) if match[3] else int(match[match.lastindex or 0], 16)
+
+
+def _likelier_base(decimal: Mapping[str, int], hexadecimal: Mapping[str, int]) -> str | None:
+    """A real word has few fields set, and in the wrong base it has many: 800 becomes 0x0320."""
+    if any(re.fullmatch(r"[0-9a-f]*[a-f][0-9a-f]*", cell) and not cell.startswith("0b") for cell in decimal):
+        return "hex"
+    as_decimal, as_hex = (sum(map(_fields_set, found.values())) for found in (decimal, hexadecimal))
+    # Words are padded to four digits in hexadecimal, and seldom in decimal.
+    as_decimal += any(re.fullmatch(r"0\d{3}", cell) for cell in decimal)
+    return None if as_decimal == as_hex else "dec" if as_decimal < as_hex else "hex"
+
+
+def _fields_set(word: int) -> int:
+    fields = (*_BITS, _TRIGGER, _NEW_CONFIGURATION, _TIME_CODE, _UNLOCKED, _TRIGGER_REASON)
+    return sum(bool(word & mask) for mask in fields) + _has_stray_reason(word) + 4 * (word > 0xFFFF)
+
+
+def _has_stray_reason(word: int) -> bool:
+    return bool(word & _TRIGGER_REASON) and not word & _TRIGGER
+
+
+def _harm(word: int) -> tuple[bool, bool]:
+    return bool(_reason(word)), _reason(word) == MODIFIED
+
+
+def _reason(word: int) -> str:
+    time_code = (word & _TIME_CODE) >> 6
     # A stated time error settles the matter. The older unlocked-time bits count only without one.
-    late = (time_code > _WORST_TIME_CODE) | ((time_code == 0) & (word & 0x0030 != 0))
-    conditions = [*(word & mask != 0 for mask in _MASKS), late]
-    flaws[flagged] = np.select(
-        conditions, list(range(FIRST_STATUS_FLAW, FIRST_STATUS_FLAW + len(conditions)))
-    )
-    return flaws
+    late = time_code > _WORST_TIME_CODE or (time_code == 0 and word & _UNLOCKED)
+    reasons = [reason for mask, reason in _BITS.items() if word & mask] + ["status_time_error"] * bool(late)
+    # Modified comes last, since it alone may be forgiven.
+    return min(reasons, key=lambda reason: reason == MODIFIED, default="")
 
 
-def _meaning(cell: str) -> float:
-    if digits := re.fullmatch(r"(?:0x)?([0-9a-f]{1,8})h?", cell.replace(" ", "")):
-        return _DATA_ERROR if cell == "bad" else int(digits[1], 16)
-    return _DATA_ERROR if re.match(r"bad|invalid|error|fail", cell) else np.nan
+def _read_codes(
+    flag: Flag, name: str, counts: Mapping[str, int], base: str | None, result: Interpretation
+) -> Iterable[str]:
+    """A heading does not say which of the standard's two codes it means, so the stricter limit holds."""
+    codes = {cell: code for cell in counts if (code := _word(cell, 10)) is not None and 0 <= code < 16}
+    if len(codes) < len(counts):
+        return ()
+    worst = _WORST_STAMP_CODE if flag.certain else _WORST_TIME_CODE
+    result.reasons |= {cell: flag.reason for cell, code in codes.items() if code > worst}
+    return codes
+
+
+def _read_grades(
+    flag: Flag, name: str, counts: Mapping[str, int], base: str | None, result: Interpretation
+) -> Iterable[str]:
+    """Of the historians' scales, only OPC's can be told by its numbers."""
+    if str(_OPC_GOOD) not in counts or not all(cell.isdecimal() and int(cell) < 256 for cell in counts):
+        return ()
+    result.reasons |= {cell: flag.reason for cell in counts if int(cell) < _OPC_GOOD}
+    return counts
+
+
+def _read_switches(
+    flag: Flag, name: str, counts: Mapping[str, int], base: str | None, result: Interpretation
+) -> Iterable[str]:
+    unset = [cell for cell in counts if _NO.fullmatch(cell)]
+    # A few numbers beside 0 are the codes of errors. Many are a measurement.
+    coded = flag.certain or (flag.kind == "bad" and unset and len(counts) <= 8)
+    is_set = [c for c in counts if _YES.fullmatch(c) or (coded and c not in unset and _word(c, 10))]
+    if any(_word(cell, 10) for cell in counts.keys() - {*is_set, *unset}):
+        return ()
+    if flag.kind == "good_or_bit" and "0" in counts:
+        if not is_set:
+            return ()
+        tally = Counter(counts)
+        if tally["0"] >= tally.total() / 2:
+            result.refusal = (
+                f"in {name!r}, 1 may mark the sound frames, or the bad ones as in C37.118. Say which with "
+                "`keep_if` or `drop_if` in a --map, or keep all with --ignore-status"
+            )
+        message = (
+            f"In {name!r}, 1 was taken to mark the sound frames, since most have it. If it marks the bad "
+            "ones, as in C37.118, give it as `drop_if` with --map."
+        )
+        result.say("flag_polarity", message, "warning")
+    result.reasons |= dict.fromkeys(is_set if flag.kind == "bad" else unset, flag.reason)
+    return [*is_set, *unset]

@@ -29,9 +29,10 @@ def sheets(path: Path) -> Iterator[tuple[str, "pl.DataFrame"]]:
             sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
             if sheet.height:
                 yield name, sheet
-    except fastexcel.FastExcelError as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(f"{path}: is not a readable workbook ({cause}). Unpack it if it is a zip.") from None
+    except fastexcel.FastExcelError:
+        raise InputError(
+            f"{path}: is not a readable workbook. Unpack it if it is a zip, or remove its password."
+        ) from None
 
 
 def sheet_rows(sheet: "pl.DataFrame") -> list[Row]:

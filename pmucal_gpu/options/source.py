@@ -23,6 +23,7 @@ class Source:
     receiving: Annotated[str | None, About("The terminal at the receiving end.", "NAME")] = None
     map: Annotated[str | None, About("A TOML file that names the columns.", "FILE", path=True)] = None
     ignore_status: Annotated[bool, About("Keep frames that the status word marks as bad.")] = False
+    status_base: Annotated[Literal["dec", "hex"] | None, About("For a status word such as 800.")] = None
     angle_unit: Annotated[AngleUnit | None, About("For angles whose unit is not stated.")] = None
     date_order: Annotated[DateOrder | None, About("For dates such as 01/02/2024.")] = None
     # One zone, or the sending and the receiving file's with a comma between.

@@ -5,10 +5,10 @@ import shlex
 from collections.abc import Iterator
 from dataclasses import fields, replace
 
-from pmucal_gpu.checks.inspection import Channel, FileView, Inspection, TerminalView, Timing
+from pmucal_gpu.checks.inspection import FileView, Inspection, PhasorView, TerminalView, Timing
 from pmucal_gpu.checks.matching import Match
 from pmucal_gpu.common.text import moment, printable
-from pmucal_gpu.io.layout.terminals import ENDS
+from pmucal_gpu.io.names import ENDS
 from pmucal_gpu.options.source import Source
 
 _LAYOUTS = {"wide": "one frame a row", "stacked": "one terminal a row", "long": "one value a row"}
@@ -105,23 +105,28 @@ def _terminal_table(found: Inspection) -> Iterator[str]:
 
 
 def _terminal_row(view: TerminalView, found: Inspection) -> tuple[str, ...]:
-    per_unit = view.voltage.unit == "pu"
-    phases = dict.fromkeys(
-        "".join(c.phases).upper().replace("P", "") or "positive" for c in (view.voltage, view.current)
+    per_unit, current = view.voltage.unit == "pu", view.current
+    amps = (
+        "" if not current else f"{current.level:.2f} pu" if current.unit == "pu" else f"{current.level:.1f} A"
     )
     return (
         printable(_label(view, found)),
         f"{view.voltage.level:.2f} {'pu' if per_unit else 'kV'}",
-        f"{view.current.level:.2f} pu" if view.current.unit == "pu" else f"{view.current.level:.1f} A",
-        "" if per_unit else f"{view.mw:+.1f} MW",
-        " and ".join(phases),
+        amps or "none",
+        "" if per_unit or not current else f"{view.mw:+.1f} MW",
+        " and ".join(dict.fromkeys(_phases(phasor) for phasor in (view.voltage, current) if phasor)),
         _units(view.voltage),
-        _units(view.current),
+        _units(current) if current else "",
         f"{view.usable_share:.0%}",
     )
 
 
-def _units(channel: Channel) -> str:
+def _phases(phasor: PhasorView) -> str:
+    letters = "".join(phasor.phases).upper()
+    return ", ".join(filter(None, ["positive" * (phasor.phases[0] in ("p", "")), letters.removeprefix("P")]))
+
+
+def _units(channel: PhasorView) -> str:
     angle = (
         channel.angle_unit + "?" * (not channel.angle_unit_stated) if channel.angle_unit else "rectangular"
     )
@@ -141,6 +146,8 @@ def _next_steps(found: Inspection, source: Source) -> Iterator[str]:
         yield ""
         yield "The kV, R, X and B in a command are rough figures from these readings, biases and all."
         yield "Put in your own reference values before you rely on the result."
+        return
+    if found.terminals and not any(view.current for view in found.terminals):
         return
     if len(found.terminals) > 1:
         yield "No two terminals look like the two ends of one plain line. To try a pair all the same:"

@@ -9,7 +9,7 @@ import pytest
 import xlsxwriter
 
 from pmucal_gpu import InputError, Source
-from pmucal_gpu.io import files, input_files, read_small_table, track, write_recording
+from pmucal_gpu.io import export, files, input_files, read_small_table, write_recording
 from tests.io.exports import (
     COUNT,
     ISO,
@@ -143,7 +143,7 @@ def test_files_that_hold_no_recording(tmp_path, content, cause):
 
 def test_limits(tmp_path, monkeypatch):
     path = write(tmp_path / "a.csv", PLAIN, *plain_rows())
-    monkeypatch.setattr(track, "MOST_ROWS", 100)
+    monkeypatch.setattr(export, "MOST_ROWS", 100)
     with pytest.raises(InputError, match="about 120 rows, and the limit is 100"):
         read(path)
     monkeypatch.setattr(files, "MOST_BYTES", 100)

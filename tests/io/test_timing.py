@@ -222,7 +222,7 @@ def test_a_shuffled_recording_that_does_not_fit_in_memory(tmp_path, monkeypatch,
         (pairing, "CHUNK_ROWS", 170),
         (ordering, "_INDEX_STEP", 16),
         (ordering, "_INDEX_ENTRIES_A_BUCKET", 20),
-        (assembly, "_IN_MEMORY_FRAMES", 10),
+        (reading, "_IN_MEMORY_FRAMES", 10),
     ]:
         monkeypatch.setattr(module, name, value)
     rng, values, seconds = np.random.default_rng(2), phasors(2000), np.arange(2000) / 30

@@ -10,14 +10,15 @@ from pmucal_gpu.io.formats.parquet import ParquetTable
 from pmucal_gpu.io.formats.sheets import WorkbookTable
 from pmucal_gpu.io.formats.table import Table
 from pmucal_gpu.io.workbook import WORKBOOK_MAGIC
+from pmucal_gpu.options.source import DateOrder
 
 
-def open_table(path: Path, encoding: str | None) -> Table:
+def open_table(path: Path, encoding: str | None, date_order: DateOrder | None = None) -> Table:
     start = leading_bytes(path)
     if path.suffix.lower() in COMTRADE_SUFFIXES:
         from pmucal_gpu.io.formats.comtrade import ComtradeTable
 
-        return ComtradeTable(path, encoding)
+        return ComtradeTable(path, encoding, date_order)
     if start.startswith((b"\x89HDF", b"MATLAB 7.3")):
         from pmucal_gpu.io.formats.hdf5 import Hdf5Table
 

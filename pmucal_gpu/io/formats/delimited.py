@@ -25,6 +25,7 @@ class DelimitedTable(Table):
         self._encoding = encoding
         self._delimiter, self._header = _start_of(path, _head(path, encoding))
         super().__init__(path, self._header.columns)
+        self.station = self._header.station
         cells = [cell for row in self._header.data[:4] for cell in row.cells[:100]]
         comma = uses_decimal_comma(cells, self._delimiter)
         # Phasors are never all whole numbers, so a comma with no point in sight marks decimals.
@@ -74,13 +75,12 @@ class LineParser:
         wanted = sorted({*numbers, *others})
         try:
             frame = self._read(text, wanted, set(numbers) - set(others), quoted)
-        except pl.exceptions.PolarsError as error:
-            cause = str(error).splitlines()[0][:200]
-            raise InputError(f"{self._path}: is not a table from line {row} on ({cause}).") from None
+        except pl.exceptions.PolarsError:
+            raise InputError(f"{self._path}: cannot be split into columns from line {row} on.") from None
         spare = frame[self._names[-1]]
         overfull = None
         if spare.null_count() < len(spare):
-            overfull = spare.str.contains(r"^\s*[+-]?[\d.,]+\s*$").fill_null(False).to_numpy()
+            overfull = spare.str.contains(r"^\s*([+-]?[\d.,]+|\*+)\s*$").fill_null(False).to_numpy()
         return Block({i: frame[self._names[i]] for i in wanted}, row, done, overfull)
 
     def _read(self, text: bytes, wanted: list[int], numbers: set[int], quoted: bool) -> pl.DataFrame:

@@ -1,8 +1,9 @@
 """HDF5 files: a dataset for each column, a table of records, or a matrix with named columns."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,10 @@ class Hdf5Table(SlicedTable):
     def cells(self, columns: Sequence[int], start: int, stop: int) -> dict[int, pl.Series]:
         fields = [self._fields[column] for column in columns]
         with _opened(self.path) as file:
-            read = {name: file[name][start:stop] for name in {field.dataset for field in fields}}
+            read = {
+                name: _rows(self.path, file[name], start, stop)
+                for name in {field.dataset for field in fields}
+            }
             cells = [_series(read[field.dataset], field) for field in fields]
         padded = (cell.extend_constant(None, stop - start - len(cell)) for cell in cells)
         return dict(zip(columns, padded, strict=True))
@@ -57,11 +61,38 @@ class Hdf5Table(SlicedTable):
 @contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
     try:
-        # Without a lock, a file that a viewer holds open can still be read.
-        with h5py.File(path, "r", locking=False) as file:
+        with _open(path) as file:
             yield file
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"{path}: the HDF5 file is damaged or cut short ({error}).") from None
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError):
+        raise InputError(
+            f"{path}: the HDF5 file is damaged or cut short, or another program is still writing it."
+        ) from None
+
+
+def _open(path: Path) -> h5py.File:
+    try:
+        # Without a lock, a file that a viewer holds open can still be read.
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        # One that this program holds open, as in a notebook, opens again only with the same locking.
+        return h5py.File(path, "r")
+
+
+def _rows(path: Path, dataset: h5py.Dataset, start: int, stop: int) -> Any:
+    try:
+        return dataset[start:stop]
+    except OSError:
+        # This registers Blosc, LZ4, Zstandard and others.
+        with suppress(ImportError):
+            import_module("hdf5plugin")
+    pipeline = dataset.id.get_create_plist()
+    for number, _, _, name in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            raise InputError(
+                f"{path}: {dataset.name!r} is compressed with the HDF5 filter {_text(name)[:40] or number}, "
+                "which is not installed. Install hdf5plugin, or save the file with gzip."
+            )
+    return dataset[start:stop]
 
 
 def _fields(node: Any) -> Iterator[_Field]:

@@ -14,6 +14,9 @@ from pmucal_gpu.io.names import time_role
 HEAD_ROWS = 300
 _VALUE = re.compile(r"['(]?[+−-]?[.,]?\d[\d.,'’ \u00a0\u202f]*(e[+-]?\d+)?[)-]?|.*\d:\d\d\b.*", re.IGNORECASE)
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,9}\1\d{1,4}.*|\d{8}[T_ -]\d{6}.*")
+_STATION = re.compile(
+    r"[#% ]*(?:terminal|(?:sub)?station|pmu)(?: name)? ?[:= ] ?([^:=]{1,60})", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Header:
     columns: tuple[Column, ...]
     # The rows after the header, of those that were looked at.
     data: Sequence[Row]
+    station: str = ""
 
     @property
     def has_time(self) -> bool:
@@ -43,15 +47,22 @@ def find_header(path: Path, rows: Sequence[Row]) -> Header:
         raise InputError(f"{path}: has no rows of numbers below the header on line {rows[top].line}.")
     while start - 1 > top and _is_gap(rows[start - 1]):
         start -= 1
-    return Header(_columns(rows[:start], top), rows[start:])
+    titles = (_STATION.fullmatch(" ".join(filter(None, row.cells))) for row in rows[:top])
+    station = next((title[1] for title in titles if title), "")
+    return Header(_columns(rows[:start], top), rows[start:], station)
 
 
 def _is_heading(row: Row, wide: float) -> bool:
     """Wide, and not a line of export details such as `Rate,30`."""
-    if _filled(row) < wide or _is_gap(row):
+    if _filled(row) < wide or _is_gap(row) or _is_detail(row):
         return False
     values = sum(map(_is_value, row.cells))
     return 4 * values < _filled(row) or (_filled(row) > 4 and _names_time(row))
+
+
+def _is_detail(row: Row) -> bool:
+    """A line such as `Start time: 10:20`, which spaces split into many cells."""
+    return sum(cell.endswith(":") for cell in row.cells) == 1 and not row.cells[-1].endswith(":")
 
 
 def _or_left(left: str, cell: str) -> str:
@@ -65,7 +76,8 @@ def _columns(rows: Sequence[Row], top: int) -> tuple[Column, ...]:
     below = [row for row in rows[at + 1 :] if _filled(row) > 1]
     width = max(len(row.cells) for row in (rows[at], *below))
     # A merged cell leaves its text in the first of its columns.
-    above = [_cell(rows[at - 1], i) if at and any(rows[at - 1].cells[1:]) else "" for i in range(width)]
+    titled = at and any(rows[at - 1].cells[1:]) and not _is_detail(rows[at - 1])
+    above = [_cell(rows[at - 1], i) if titled else "" for i in range(width)]
     groups = list(accumulate(above, _or_left))
     return tuple(
         Column(

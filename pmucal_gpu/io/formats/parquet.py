@@ -40,6 +40,5 @@ def _refusing_damage(path: Path) -> Iterator[None]:
     try:
         with reading(path):
             yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        cause = str(error).partition("\n")[0]
-        raise InputError(f"{path}: the Parquet file is damaged or cut short ({cause}).") from None
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        raise InputError(f"{path}: the Parquet file is damaged or cut short.") from None

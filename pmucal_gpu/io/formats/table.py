@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
@@ -46,6 +47,8 @@ class Table(ABC):
     row_word = "row"
     decimal_comma = False
     frequency_hz: float | None = None
+    # As the titles above the header name it.
+    station = ""
 
     def __init__(self, path: Path, columns: Sequence[Column]) -> None:
         if len(columns) > MOST_COLUMNS:
@@ -77,7 +80,11 @@ class SlicedTable(Table):
     def cells(self, columns: Sequence[int], start: int, stop: int) -> dict[int, pl.Series]: ...
 
     def sample(self, column: int) -> list[str]:
-        return as_text(self.cells([column], 0, min(SAMPLE_ROWS, self.height))[column]).fill_null("").to_list()
+        return as_text(self._first_cells[column]).fill_null("").to_list()
+
+    @cached_property
+    def _first_cells(self) -> dict[int, pl.Series]:
+        return self.cells(range(len(self.columns)), 0, min(SAMPLE_ROWS, self.height))
 
     def blocks(self, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Block]:
         columns = sorted({*numbers, *others})
@@ -85,6 +92,27 @@ class SlicedTable(Table):
         for start in range(0, self.height, step):
             stop = min(start + step, self.height)
             yield Block(self.cells(columns, start, stop), self.first_row + start, stop / self.height)
+
+
+class FirstRows(Table):
+    """The start of another table, in memory."""
+
+    def __init__(self, table: Table, numbers: Sequence[int], others: Sequence[int], rows: int) -> None:
+        super().__init__(table.path, table.columns)
+        self._table, self.decimal_comma, self.row_word = table, table.decimal_comma, table.row_word
+        self._blocks = []
+        for block in table.blocks(numbers, others):
+            cells = {column: own.head(rows) for column, own in block.cells.items()}
+            overfull = None if block.overfull is None else block.overfull[:rows]
+            self._blocks.append(replace(block, cells=cells, overfull=overfull))
+            if (rows := rows - len(cells[numbers[0]])) <= 0:
+                break
+
+    def sample(self, column: int) -> list[str]:
+        return self._table.sample(column)
+
+    def blocks(self, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Block]:
+        return iter(self._blocks)
 
 
 def as_text(cells: pl.Series) -> pl.Series:

@@ -7,24 +7,18 @@ from dataclasses import dataclass, replace
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.io.layout.detect import Layout
 from pmucal_gpu.io.layout.mapping import EndMap
-from pmucal_gpu.io.layout.terminals import ENDS, Terminal
-from pmucal_gpu.io.names import words
+from pmucal_gpu.io.layout.terminals import Terminal
+from pmucal_gpu.io.names import ENDS, words
+from pmucal_gpu.io.status import quoted
 
 _MOST_LISTED = 8
 _PLAIN_COLUMNS = [
-    "vs_mag_kv",
-    "vs_ang_deg",
-    "is_mag_a",
-    "is_ang_deg",
-    "vr_mag_kv",
-    "vr_ang_deg",
-    "ir_mag_a",
-    "ir_ang_deg",
+    name for end in "sr" for name in (f"v{end}_mag_kv", f"v{end}_ang_deg", f"i{end}_mag_a", f"i{end}_ang_deg")
 ]
 
 
 @dataclass(frozen=True)
-class Wish:
+class EndRequest:
     """What the user said of one end."""
 
     end: str
@@ -47,22 +41,22 @@ class Wish:
         return replace(self.completed(terminal, layout), status=terminal.status)
 
 
-def one_end(layout: Layout, wish: Wish) -> Terminal:
+def one_end(layout: Layout, request: EndRequest) -> Terminal:
     """The terminal in a file that is given for one end."""
-    terminal = wish.stated(layout)
+    terminal = request.stated(layout)
     if terminal is None:
         # A stacked table is taken to hold one terminal, which reading checks: listing them would take a pass.
-        found = layout.assembly.terminals
-        own = [terminal for terminal in found if terminal.name == wish.end] or found
+        found = layout.found.terminals
+        own = [terminal for terminal in found if terminal.name == request.end] or found
         if len(own) != 1:
-            raise _no_choice(layout, found, f"--{wish.end}")
+            raise _no_choice(layout, found, f"--{request.end}")
         terminal = own[0]
-    return wish.completed(terminal, layout)
+    return request.completed(terminal, layout)
 
 
-def both_ends(layout: Layout, wishes: Sequence[Wish]) -> list[Terminal]:
+def both_ends(layout: Layout, requests: Sequence[EndRequest]) -> list[Terminal]:
     """The two terminals in a file that holds the whole line."""
-    stated = [wish.stated(layout) for wish in wishes]
+    stated = [request.stated(layout) for request in requests]
     chosen = [terminal for terminal in stated if terminal]
     if len(chosen) < 2:
         found = layout.terminals()
@@ -79,7 +73,7 @@ def both_ends(layout: Layout, wishes: Sequence[Wish]) -> list[Terminal]:
             f"{layout.table.path}: both ends are {shared}, {first.voltage.headings[0]!r}. A line needs two "
             "stations: choose them with --sending and --receiving, or give the other end's file as well."
         )
-    return [wish.completed(terminal, layout) for wish, terminal in zip(wishes, chosen, strict=True)]
+    return [request.completed(terminal, layout) for request, terminal in zip(requests, chosen, strict=True)]
 
 
 def named_terminal(layout: Layout, name: str, flag: str) -> Terminal:
@@ -88,9 +82,10 @@ def named_terminal(layout: Layout, name: str, flag: str) -> Terminal:
     matches = [terminal for terminal in found if terminal.name == name] or [
         terminal for terminal in found if wanted and words(terminal.name) == wanted
     ]
-    problem = next((cause for stem, cause in layout.assembly.problems.items() if words(stem) == wanted), None)
+    problem = next((cause for stem, cause in layout.found.problems.items() if words(stem) == wanted), None)
     if problem and not matches:
         raise InputError(f"{layout.table.path}: {problem}. Name the columns with --map.")
+    matches = matches or [t for t in found if wanted and words(t.station) == wanted]
     matches = matches or [t for t in found if _holds(t.name, wanted)]
     matches = matches or [t for t in found if _holds(t.current.headings[0], wanted)]
     if len(matches) == 1:
@@ -108,21 +103,26 @@ def named_terminal(layout: Layout, name: str, flag: str) -> Terminal:
 
 def no_terminals(layout: Layout) -> InputError:
     path, names = layout.table.path, [column.name for column in layout.columns]
-    if problem := next(iter(layout.assembly.problems.values()), None):
+    if layout.found.lone_voltages:
+        return InputError(f"{path}: {why_no_terminals(layout)}{_plain_gaps(names)}.")
+    if problem := next(iter(layout.found.problems.values()), None):
         return InputError(f"{path}: {problem}{_plain_gaps(names)}. Add what is missing, or use --map.")
-    shown = ", ".join(repr(name[:40]) for name in names[:_MOST_LISTED]) + (
-        ", …" if len(names) > _MOST_LISTED else ""
-    )
+    way_out = "Name them with --map; `pmucal inspect` prints a map to start from."
+    return InputError(f"{path}: {why_no_terminals(layout)}. {way_out}")
+
+
+def why_no_terminals(layout: Layout) -> str:
+    if layout.found.lone_voltages:
+        return "holds voltages but no current, and a line needs both at each end"
+    shown = quoted((column.name for column in layout.columns), _MOST_LISTED)
     if layout.is_long:
-        cause = f"has one value a row, and its signals ({shown}) do not say what they measure"
-    else:
-        cause = f"no phasors are recognised among its columns ({shown}); the plain ones are time, "
-        cause += ", ".join(_PLAIN_COLUMNS)
-    return InputError(f"{path}: {cause}. Name them with --map; `pmucal inspect` prints a map to start from.")
+        return f"has one value a row, and its signals ({shown}) do not say what they measure"
+    plain = ", ".join(["time", *_PLAIN_COLUMNS])
+    return f"no phasors are recognised among its columns ({shown}); the plain ones are {plain}"
 
 
 def _no_choice(layout: Layout, found: Sequence[Terminal], flags: str) -> InputError:
-    if not found or (len(found) == 1 and layout.assembly.problems):
+    if not found or (len(found) == 1 and layout.found.problems):
         return no_terminals(layout)
     if len(found) == 1:
         gaps = _plain_gaps([column.name for column in layout.columns])

@@ -1,45 +1,26 @@
 """A table's layout: wide, with one frame a row; stacked, with one terminal; or long, with one value."""
 
-import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import polars as pl
 
+from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.io.cells import parse_number
-from pmucal_gpu.io.formats.table import MOST_COLUMNS, Column, Table
+from pmucal_gpu.io.formats.table import MOST_COLUMNS, SAMPLE_ROWS, Column, Table, as_text
 from pmucal_gpu.io.layout.headings import find_terminals, has_type_row, nominal_frequency
-from pmucal_gpu.io.layout.terminals import Assembly, Terminal
-from pmucal_gpu.io.names import time_role, words
+from pmucal_gpu.io.layout.terminals import FoundTerminals, Terminal
+from pmucal_gpu.io.layout.times import TimeColumns
+from pmucal_gpu.io.names import words
 
-_SIGNAL_KEYS = (
-    "pointtag",
-    "tag",
-    "tagname",
-    "measurementkey",
-    "key",
-    "id",
-    "pointid",
-    "signalid",
-    "signal",
-    "name",
-)
-_TERMINAL_KEYS = (
-    "termid",
-    "terminal",
-    "terminalid",
-    "pmu",
-    "pmuid",
-    "pmuname",
-    "idcode",
-    "station",
-    "device",
-    "end",
-)
+# The headings of a column that names each row's signal, or its terminal, best first.
+_SIGNAL_KEYS = "pointtag tag tagname measurementkey key id pointid signalid signal name"
+_TERMINAL_KEYS = "termid terminal terminalid pmu pmuid pmuname idcode station device end"
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +32,14 @@ class Layout:
     key_column: int | None = None
     # Set for a long table only.
     value_column: int | None = None
+    _samples: dict[int, Floats] = field(default_factory=dict, init=False)
 
     @property
     def is_long(self) -> bool:
         return self.value_column is not None
 
     @cached_property
-    def assembly(self) -> Assembly:
+    def found(self) -> FoundTerminals:
         return find_terminals(self.columns, self.sample)
 
     @cached_property
@@ -70,72 +52,67 @@ class Layout:
     def frequency_hz(self) -> float | None:
         return self.table.frequency_hz or nominal_frequency(self.columns, self.sample)
 
-    @property
+    @cached_property
     def month_first(self) -> bool:
         return has_type_row(self.columns)
 
-    def sample(self, column: int) -> list[float]:
-        values = []
-        for cell in [] if self.is_long else self.table.sample(column)[:16]:
-            with suppress(ValueError):
-                values.append(parse_number(cell, self.table.decimal_comma))
-        return [value for value in values if math.isfinite(value)]
+    def sample(self, column: int) -> Floats:
+        """A column's first values, NaN where there is none."""
+        if column not in self._samples:
+            name = self.columns[column].name
+            cells = self._signal_samples.get(name, []) if self.is_long else self.table.sample(column)
+            self._samples[column] = values = np.full(SAMPLE_ROWS, np.nan)
+            for at, cell in enumerate(cells[:SAMPLE_ROWS]):
+                with suppress(ValueError):
+                    values[at] = parse_number(cell, self.table.decimal_comma)
+        return self._samples[column]
 
     def terminals(self) -> list[Terminal]:
-        found = list(self.assembly.terminals)
+        found = list(self.found.terminals)
         if self.key_column is not None and not self.is_long and found:
-            return [replace(found[0], name=key, key=key) for key in self.keys] or found
+            return [replace(found[0], name=key, key=key, station="") for key in self.keys] or found
         return found
 
     def timed(self, terminal: Terminal) -> Terminal:
-        """The terminal with its time columns: of several alike, those that stand last before it."""
+        """The terminal with its time columns, and with the station that its rows or the titles name."""
+        station = terminal.key or self.table.station
+        if self.key_column is not None and not self.is_long and not station:
+            station = next(filter(None, self.table.sample(self.key_column)), "")
+        # A PMU's number is no name, and one title does not name several terminals.
+        if re.search(r"[^\W\d]", station) and len(self.found.terminals) <= 1:
+            terminal = replace(terminal, station=station)
         if terminal.time:
             return terminal
-        before = len(self.table.columns) if self.is_long else min(terminal.columns)
-        roles = {
-            role: max((at for at in found if at < before), default=found[0])
-            for role, found in self._time_columns.items()
-        }
-        main = next((roles[role] for role in ("stamp", "time", "date") if role in roles), None)
-        if main is None:
-            raise InputError(
-                f"{self.table.path}: has no time column. Call it time or Timestamp, or name it with --map."
-            )
-        if "date" in roles and "time" in roles:
-            main = roles["time"]
-        first = next(filter(None, self.table.sample(main)), "")
-        date = (
-            [roles["date"]]
-            if roles.get("date", main) != main and re.match(r"(1899\S+ )?\d\d?[:.]\d\d[:.]", first)
-            else []
-        )
-        whole = "fraction" in roles and not any(
-            re.search(r"[.,]0*[1-9]", c[-10:]) for c in self.table.sample(main)
-        )
-        return replace(terminal, time=(*date, main, *([roles["fraction"]] if whole else [])))
+        return self._times.timed(terminal, len(self.table.columns) if self.is_long else min(terminal.columns))
 
     @cached_property
-    def _time_columns(self) -> dict[str, list[int]]:
-        roles: dict[str, list[int]] = {}
-        for at, column in enumerate(self.table.columns):
-            if role := time_role(column.name) or ("time" if column.notes[:1] in (("T",), ("t",)) else ""):
-                roles.setdefault(role, []).append(at)
-        if not roles.keys() - {"fraction"}:
-            for at in range(min(len(self.table.columns), 4)):
-                if any(re.search(r"\d:\d\d:\d\d|^1\d{18}$", cell) for cell in self.table.sample(at)):
-                    return roles | {"stamp": [at]}
-        return roles
+    def _times(self) -> TimeColumns:
+        terminals = () if self.is_long else self.found.terminals
+        return TimeColumns(self.table, [column for terminal in terminals for column in terminal.columns])
+
+    @cached_property
+    def _signal_samples(self) -> dict[str, list[str]]:
+        assert self.key_column is not None
+        assert self.value_column is not None
+        found: dict[str, list[str]] = {}
+        for block in self.table.blocks([], [self.key_column, self.value_column]):
+            keys, values = key_cells(block.cells[self.key_column]), as_text(block.cells[self.value_column])
+            cells = pl.DataFrame({"key": keys, "value": values.fill_null("")})
+            found = dict(cells.group_by("key").agg(pl.col("value").head(SAMPLE_ROWS)).rows()) | found
+            if all(column.name in found for column in self.columns):
+                break
+        return found
 
 
 def detect_layout(table: Table) -> Layout:
     names = {"".join(words(column.name)): at for at, column in reversed(list(enumerate(table.columns)))}
-    keys = [names[name] for name in _SIGNAL_KEYS if name in names]
+    keys = [names[name] for name in _SIGNAL_KEYS.split() if name in names]
     if keys and "value" in names:
         signals = tuple(Column(name, tuple(others)) for name, *others in _distinct(table, keys))
         return Layout(table, signals, keys[0], names["value"])
     wide = Layout(table, table.columns)
-    key = next((names[name] for name in _TERMINAL_KEYS if name in names), None)
-    return replace(wide, key_column=key) if key is not None and len(wide.assembly.terminals) == 1 else wide
+    key = next((names[name] for name in _TERMINAL_KEYS.split() if name in names), None)
+    return replace(wide, key_column=key) if key is not None and len(wide.found.terminals) == 1 else wide
 
 
 def key_cells(cells: pl.Series) -> pl.Series:

@@ -1,40 +1,85 @@
 """The terminals that a header describes, whichever of its rows does the describing."""
 
-import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
+from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.io.formats.table import Column
-from pmucal_gpu.io.layout.terminals import Assembly, Terminal, assemble, end_name
-from pmucal_gpu.io.names import STATUS, Signal, fits, signal_of, unit_of, untagged, words
-
-# A column's first values.
-Sampler = Callable[[int], list[float]]
+from pmucal_gpu.io.layout.flags import find_flags, with_flags
+from pmucal_gpu.io.layout.phases import Sampler
+from pmucal_gpu.io.layout.terminals import FoundTerminals, assemble
+from pmucal_gpu.io.names import STATUS, Signal, fits, signal_of, split_words, unit_of, untagged, words
 
 _TYPE_CODE = re.compile(r"[VI][PABC1]?[MA]|F|STAT(US)?", re.IGNORECASE)
-_STATUS = re.compile(
-    r"(?:(.*) )??(?:pmu ?)?(?:status ?(?:word|flags?)?|stat|flags?|sf)(?: (s|r|send\w*|rec\w*))?"
-)
+_SPELLED_TYPE = re.compile(r"[\W_]*(?:[VI][PABC1]?)?[\W_](?:mag|magnitude|ang|angle)$", re.IGNORECASE)
 _FREQUENCY = re.compile(r"(.* )?(f|fq|freq|frequency)( hz)?")
+# Statistics that can stand for a window's readings, best first, and those that cannot.
+_TYPICAL = ("", "mean", "avg", "average", "median", "value", "last", "first")
+_STATISTICS = (*_TYPICAL, "min", "minimum", "max", "maximum", "count", "sum", "range", "variance")
+_STATISTICS += ("std", "stddev", "stdev", "sd", "sigma")
 
 
-def find_terminals(columns: Sequence[Column], sample: Sampler) -> Assembly:
+def find_terminals(columns: Sequence[Column], sample: Sampler) -> FoundTerminals:
     """Each way to read the header is tried, and the one that explains the most columns is kept."""
-    best: tuple[tuple[int, ...], Assembly] | None = None
-    for texts in _readings(columns):
-        signals = _signals(texts, columns, sample)
+    flags = find_flags(columns, sample)
+    plain, unfit, chosen = _without_statistics(columns)
+    skipped = unfit | {flag.column for flag in flags}
+    pmus = {c.signal.station for c in columns if c.signal and c.signal.quantity == STATUS}
+    pmus &= {c.signal.station for c in columns if c.signal and c.signal.part}
+    best: tuple[tuple[int, ...], FoundTerminals] | None = None
+    for texts in _readings(plain):
+        signals = _signals(texts, plain, skipped)
         headings = [_heading(column, text) for column, text in zip(columns, texts, strict=True)]
-        found = assemble(signals, headings, lambda column: any(sample(column)))
+        found = assemble(signals, headings, sample, pmus)
         used = {column for terminal in found.terminals for column in terminal.columns}
         repeats = sum("#" in terminal.name for terminal in found.terminals)
         score = (len(used), -repeats, sum(bool(signals[column].phase) for column in used), len(signals))
         if best is None or score > best[0]:
-            owners = _status_owners(columns, texts)
-            best = score, replace(found, terminals=tuple(_with_status(t, owners) for t in found.terminals))
+            best = score, found
     assert best
-    return best[1]
+    terminals = []
+    for terminal in with_flags(best[1].terminals, flags, columns):
+        said = dict.fromkeys(chosen[column] for column in terminal.columns if column in chosen)
+        terminals.append(replace(terminal, findings=(*terminal.findings, *said)))
+    return replace(best[1], terminals=tuple(terminals))
+
+
+def _without_statistics(columns: Sequence[Column]) -> tuple[list[Column], set[int], dict[int, Finding]]:
+    """Headings without words such as mean, the columns that hold other statistics, and what was chosen."""
+    split = [_statistic_of(column) for column in columns]
+    rivals: dict[Column, set[str]] = defaultdict(set)
+    for bare, statistic in split:
+        rivals[bare].add(statistic)
+    # A station may be called Max, but not every station.
+    everywhere = all(statistic for bare, statistic in split if signal_of(bare.name).quantity)
+    everywhere &= any(signal_of(bare.name).quantity for bare, _ in split)
+    plain, unfit, chosen = list(columns), set(), {}
+    for at, (bare, statistic) in enumerate(split):
+        if statistic and (everywhere or len(rivals[bare]) > 1):
+            plain[at] = bare
+            if statistic not in _TYPICAL or statistic != min(rivals[bare], key=_STATISTICS.index):
+                unfit.add(at)
+            elif statistic != "value":
+                message = f"The file holds statistics of each signal, and the {statistic} was read."
+                chosen[at] = Finding("statistic_choice", message, "note")
+    return plain, unfit, chosen
+
+
+def _statistic_of(column: Column) -> tuple[Column, str]:
+    for at, note in enumerate(column.notes):
+        if note and note.lower() in _STATISTICS:
+            return replace(column, notes=column.notes[:at] + column.notes[at + 1 :]), note.lower()
+    name = re.sub(r"(?i)\bstd\W*dev", "stddev", column.name[:300])
+    for word in reversed(split_words(name)):
+        if word[0].lower() in _STATISTICS:
+            before, after = name[: word.start()], name[word.end() :]
+            if not before and (wrapped := re.fullmatch(r"\((.*)\)", after)):
+                after = wrapped[1]
+            bare = f"{before.rstrip(' _:.-/([')} {after.lstrip(' _:.-/)]')}".strip()
+            return replace(column, name=bare), word[0].lower()
+    return column, ""
 
 
 def nominal_frequency(columns: Sequence[Column], sample: Sampler) -> float | None:
@@ -60,7 +105,7 @@ def _readings(columns: Sequence[Column]) -> Iterator[list[str]]:
     yield [column.name for column in columns]
     for row in range(min(max((len(column.notes) for column in columns), default=0), 4)):
         notes = [column.notes[row] if row < len(column.notes) else "" for column in columns]
-        if not all(unit_of(note) or not note for note in notes):
+        if not all(unit_of(note) or not note or c.signal for c, note in zip(columns, notes, strict=True)):
             yield [f"{_stem(column.name, note)} {note}" for column, note in zip(columns, notes, strict=True)]
             yield notes
     if any(column.group for column in columns):
@@ -72,6 +117,8 @@ def _stem(name: str, note: str) -> str:
     named, noted = signal_of(name), signal_of(note)
     if noted.quantity and noted.stem:
         return ""
+    if not named.quantity and _TYPE_CODE.fullmatch(note):
+        return _SPELLED_TYPE.sub("", untagged(name))
     return named.stem if (named.quantity, named.part) == (noted.quantity, noted.part) else untagged(name)
 
 
@@ -83,86 +130,16 @@ def _heading(column: Column, text: str) -> str:
     )
 
 
-def _signals(texts: Sequence[str], columns: Sequence[Column], sample: Sampler) -> dict[int, Signal]:
+def _signals(texts: Sequence[str], columns: Sequence[Column], skipped: Collection[int]) -> dict[int, Signal]:
     final_a_is_amps = not any(words(text)[-1:] == ("b",) for text in texts)
     signals = {}
     for at, (text, column) in enumerate(zip(texts, columns, strict=True)):
-        if column.signal:
-            if column.signal.part:
-                signals[at] = column.signal
-            continue
         name, _, code = text.rpartition(" ")
         # After a type code the name is taken whole, whatever words it holds.
-        typed = code in column.notes and _TYPE_CODE.fullmatch(code)
-        signal = replace(signal_of(code), stem=name) if typed else signal_of(text, final_a_is_amps)
-        if signal.quantity:
-            signals[at] = replace(signal, unit=stated_unit(column, signal))
-    return _bare_phases(signals, sample)
-
-
-def _bare_phases(signals: dict[int, Signal], sample: Sampler) -> dict[int, Signal]:
-    """Names that end in A, B and C are three stations, unless their voltages lie 120° apart."""
-    split = {
-        at: re.fullmatch(r"(?i)(?:(.*?)[\W_]+)?([abc])", s.stem) for at, s in signals.items() if not s.phase
-    }
-    lettered = {at: (match[1] or "", match[2].lower()) for at, match in split.items() if match}
-    angles: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
-    for at, (stem, letter) in lettered.items():
-        if signals[at].part == "ang":
-            angles[stem, signals[at].quantity][letter] = at
-    phased = {
-        key for key, found in angles.items() if len(found) == 3 and _balanced(*map(sample, found.values()))
-    }
-    return signals | {
-        at: replace(signals[at], stem=stem, phase=letter)
-        for at, (stem, letter) in lettered.items()
-        if (stem, signals[at].quantity) in phased
-    }
-
-
-def _balanced(*angles: list[float]) -> bool:
-    frames = list(zip(*angles, strict=False))
-    for size in (math.radians(1), 1.0):
-        cosines = [
-            math.cos(size * (a - b)) + math.cos(size * (b - c)) + math.cos(size * (c - a))
-            for a, b, c in frames
-        ]
-        if 2 * sum(total < -1.4 for total in cosines) > len(frames):
-            return True
-    return False
-
-
-def _status_owners(columns: Sequence[Column], texts: Sequence[str]) -> dict[int, set[tuple[str, ...]]]:
-    """For each status column, the names of the station that it speaks for. No name stands for all."""
-    owners: dict[int, set[tuple[str, ...]]] = defaultdict(set)
-    for at, column in enumerate(columns):
-        if column.signal:
-            if column.signal.quantity == STATUS:
-                owners[at].add(words(column.signal.station))
-            continue
-        grouped = texts[at] == f"{column.group} {column.name}"
-        for text in (texts[at],) if grouped else (texts[at], untagged(column.name)):
-            if match := _STATUS.fullmatch(" ".join(words(text))):
-                owners[at].add(words(end_name(match[1] or match[2] or "")))
-    return owners
-
-
-def _with_status(terminal: Terminal, owners: dict[int, set[tuple[str, ...]]]) -> Terminal:
-    names = [
-        words(terminal.name),
-        words(terminal.voltage.name),
-        words(untagged(terminal.current.headings[0])),
-    ]
-    lengths = {
-        column: max(matched)
-        for column, stations in owners.items()
-        if (
-            matched := [
-                len(station) for station in stations for name in names if name[: len(station)] == station
-            ]
+        coded = code in column.notes and _TYPE_CODE.fullmatch(code)
+        signal = column.signal or (
+            replace(signal_of(code), stem=name) if coded else signal_of(text, final_a_is_amps)
         )
-    }
-    longest = max(lengths.values(), default=0)
-    return replace(
-        terminal, status=tuple(column for column, length in lengths.items() if length in (0, longest))
-    )
+        if signal.part and at not in skipped:
+            signals[at] = replace(signal, unit=stated_unit(column, signal))
+    return signals

@@ -13,13 +13,17 @@ from pmucal_gpu.io.cells import without_code_fence
 from pmucal_gpu.io.decoding import read_text
 from pmucal_gpu.io.formats.table import Column
 from pmucal_gpu.io.layout.detect import Layout
+from pmucal_gpu.io.layout.flags import find_flags, with_flags
 from pmucal_gpu.io.layout.headings import stated_unit
-from pmucal_gpu.io.layout.terminals import ENDS, Terminal, assemble, end_name
-from pmucal_gpu.io.names import signal_of, untagged, words
+from pmucal_gpu.io.layout.terminals import Terminal, assemble
+from pmucal_gpu.io.names import ENDS, end_name, signal_of, untagged, words
+from pmucal_gpu.io.status import Flag
 
 MAP_FORMAT = 1
 _LARGEST_BYTES = 1 << 20
-_END_KEYS = ("terminal", "time", "status")
+# The keys that name quality flags, and the kind of each.
+_FLAG_KEYS = {"status": "word", "drop_if": "bad", "keep_if": "good"}
+_END_KEYS = ("terminal", "time", *_FLAG_KEYS)
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class EndMap:
             if end_name(key) in ENDS:
                 entries = value if isinstance(value, dict) else {"terminal": value}
                 ends[end_name(key)] |= {_key(name): entry for name, entry in entries.items()}
-            elif _key(key) in ("time", "status"):
+            elif _key(key) in ("time", *_FLAG_KEYS):
                 for entries in ends.values():
                     entries.setdefault(_key(key), value)
             elif plain := re.fullmatch(r"([vi])([sr])(_.+)", _key(key)):
@@ -75,20 +79,31 @@ class EndMap:
                 signals[column] = replace(signal, stem=self.end, phase=phase, unit=unit)
         if not signals:
             return None
-        found_in = assemble(signals, [column.name for column in layout.columns], lambda _: True)
+        found_in = assemble(signals, [column.name for column in layout.columns], layout.sample)
         if not found_in.terminals:
             problem = next(iter(found_in.problems.values()), "there is no positive sequence or phase")
             raise InputError(f"{self.path}: in [{self.end}], {problem}.")
-        # A status column that the header gives to these columns' terminal still counts.
+        # The flags and the station that the header gives to these columns' terminal still count.
         own = found_in.terminals[0]
-        status = next(
-            (t.status for t in layout.assembly.terminals if t.current.columns == own.current.columns), ()
-        )
-        return replace(own, status=status)
+        known = (t for t in layout.found.terminals if {*t.current.columns} & {*own.current.columns})
+        if like := next(known, None):
+            return replace(own, status=like.status, station=like.station)
+        flags = find_flags(layout.columns, layout.sample)
+        return with_flags([own], {f: o for f, o in flags.items() if f.column not in signals}, layout.columns)[
+            0
+        ]
 
     def completed(self, terminal: Terminal, layout: Layout) -> Terminal:
-        if "status" in self.entries:
-            terminal = replace(terminal, status=self._columns("status", layout.columns, layout))
+        stated = [
+            Flag(column, kind, certain=kind != "word")
+            for key, kind in _FLAG_KEYS.items()
+            if key in self.entries
+            for column in self._columns(key, layout.columns, layout)
+        ]
+        # `status` replaces all that the header gave, so that an empty list turns them off.
+        kept = () if "status" in self.entries else terminal.status
+        columns = {flag.column for flag in stated}
+        terminal = replace(terminal, status=(*(f for f in kept if f.column not in columns), *stated))
         if "time" in self.entries:
             terminal = replace(terminal, time=self._columns("time", layout.table.columns, layout))
             if len(terminal.time) > 3:
@@ -149,9 +164,12 @@ def _document(path: Path, encoding: str | None) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        cause = error
+        line = re.search(r"at line (\d+)", str(error))
     # Word processors and web pages curl the quotes and harden the spaces.
     try:
         return tomllib.loads(text.translate(str.maketrans("“”„‘’\u00a0", '"""\'\' ')))
     except (ValueError, RecursionError):
-        raise InputError(f"{path}: is not valid TOML: {cause}.") from None
+        raise InputError(
+            f"{path}{f', line {line[1]}' if line else ''}: is not valid TOML. Each line is a [section] or "
+            'key = "value", and no key comes twice.'
+        ) from None

@@ -12,7 +12,7 @@ from pmucal_gpu.io.floats import to_floats
 from pmucal_gpu.io.formats.table import Block, Table, as_text
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.timing.counts import LATEST_NS, Count, count_of, fraction_ns
-from pmucal_gpu.io.timing.dates import DAY_NS, HOUR_NS, ORDER_WORDS, Calendar
+from pmucal_gpu.io.timing.dates import DAY_NS, HOUR_NS, ORDER_WORDS, Calendar, start_in_name
 from pmucal_gpu.io.timing.zones import Zone
 
 _WRITTEN_OUT = re.compile(r"\d:\d|\d[-/. ]\w+[-/. ]\d+[ T_]|^(19|20)\d{6}[T_ -]?\d{6}([.,]\d+)?Z?$")
@@ -31,8 +31,8 @@ _RESPELLINGS = (
 
 
 class Clock:
-    def __init__(self, calendar: Calendar, zone: str | None, notes: Notes) -> None:
-        self.calendar, self._notes = calendar, notes
+    def __init__(self, calendar: Calendar, zone: str | None, notes: Notes, counts_from_name: bool) -> None:
+        self.calendar, self._notes, self._counts_from_name = calendar, notes, counts_from_name
         self._zone = Zone(zone) if zone else None
         self.dated: bool | None = None
         # A time of day starts again at midnight, and minutes alone every hour.
@@ -40,9 +40,10 @@ class Clock:
         self._last_ns: int | None = None
         self._count: Count | None = None
 
-    def open(self, table: Table, columns: Sequence[int]) -> list[int]:
+    def open(self, table: Table, columns: Sequence[int], kept_in: str) -> list[int]:
         """Start on a file. Gives those of its time columns that a double can hold."""
         self._table, self._count = table, None
+        self._note_clock(table.columns[columns[0]].name, kept_in)
         written = [column for column in columns if any(map(_WRITTEN_OUT.search, table.sample(column)[:8]))]
         self._written = bool(written)
         main = columns.index(written[-1]) if written else 0
@@ -76,6 +77,12 @@ class Clock:
             )
             self._notes.add("date_order", message, "warning")
 
+    def _note_clock(self, name: str, kept_in: str) -> None:
+        if kept_in == "utc" and self._zone:
+            self._zone = None
+            self._notes.add("time_choice", f"{name!r} is in UTC already, so --time-zone was not applied.")
+        self._unplaced = name if kept_in == "local" and not self._zone else ""
+
     def _settle(self, dated: bool) -> None:
         if self.dated not in (None, dated):
             raise InputError(
@@ -95,9 +102,15 @@ class Clock:
     def _from_count(self, cells: pl.Series) -> tuple[Integers, Flags]:
         count = self._count or self._find_count(cells)
         time_ns, known = count.nanoseconds(cells, self._table.decimal_comma)
+        start_ns = None
+        if self._counts_from_name and count.epoch is None:
+            start_ns = start_in_name(self._table.path, self.calendar.stated)
         if known.any():
             self._count = count
-            self._settle(count.epoch is not None)
+            self._settle(count.epoch is not None or start_ns is not None)
+        if start_ns is not None:
+            self._notes.add("time_from_name", "Each file's seconds were counted from the time in its name.")
+            return time_ns + self._in_utc(np.array([start_ns]), np.ones(1, bool))[0], known
         return self._in_utc(time_ns, known & (count.unit_ns == DAY_NS)), known
 
     def _find_count(self, cells: pl.Series) -> Count:
@@ -160,6 +173,9 @@ class Clock:
     def _in_utc(self, time_ns: Integers, local: Flags) -> Integers:
         if self._zone:
             time_ns[local] = self._zone.to_utc(time_ns[local])
+        elif self._unplaced and local.any():
+            message = f"{self._unplaced!r} is local time, and was taken for UTC. --time-zone places it."
+            self._notes.add("local_time", message, "warning")
         return time_ns
 
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from contextlib import suppress
 from datetime import date, timedelta
+from pathlib import Path
 
 from pmucal_gpu.options.source import DateOrder
 
@@ -53,6 +54,11 @@ ZONE_HOURS = {
 }
 _OFFSET = r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?"
 _SUFFIX = re.compile(rf" ?(?:([ap])\.? ?m\.?)? ?(?:{_OFFSET})? ?([a-z]{{1,4}}\b(?! \d\d?\b))?(?:\[.*\])?(.*)")
+# A date and a time in a file's name, where colons cannot stand. IEEE C37.232 has six digits of date.
+_NAMED_TIME = re.compile(
+    r"(?<!\d)(\d{8}|\d{6}(?=\D)|\d{4}[-_.]\d\d[-_.]\d\d|\d\d[-_.](?:\d\d|[a-z]{3})[-_.]\d{4})"
+    r"(?:[-_., t]{0,3}(\d\d)[-_.:h]?(\d\d)(?:[-_.:m]?(\d\d)(?:[-_.,]?(\d{3}|\d{6}))?)?)?(?!\d)"
+)
 
 
 class WrongOrderError(Exception):
@@ -66,7 +72,7 @@ class Calendar:
     """Reads dates in one order, and keeps those that it has seen in case they tell against it."""
 
     def __init__(self, stated: DateOrder | None, assumed: DateOrder | None) -> None:
-        self._stated, self.order = stated, stated or assumed
+        self.stated, self.order = stated, stated or assumed
         self._seen: set[tuple[int, ...]] = set()
         self.example = ""
 
@@ -91,7 +97,7 @@ class Calendar:
         return start + (day - date(1970, 1, 1)).days * DAY_NS, True, bool(sign or zone)
 
     def check_order(self) -> None:
-        if self._seen and self.order and not self._stated:
+        if self._seen and self.order and not self.stated:
             best = min((self.order, "mdy", "dmy", "ymd"), key=self._strain)
             if self._strain(best) < self._strain(self.order):
                 raise WrongOrderError(best)
@@ -100,7 +106,7 @@ class Calendar:
     def guessed(self) -> bool:
         """Whether day first and month first give different dates, and nothing speaks for either."""
         differ = any(a != b for a, b, _ in self._seen)
-        return differ and not self._stated and self._strain("dmy") == self._strain("mdy")
+        return differ and not self.stated and self._strain("dmy") == self._strain("mdy")
 
     def _strain(self, order: DateOrder) -> tuple[int, bool, int]:
         """A recording's days exist and lie close together. Year first is the last resort for two digits."""
@@ -121,7 +127,7 @@ class Calendar:
         numbers = tuple(map(int, digits))
         months = [month for word in re.findall(r"[^\W\d_]+", text) if (month := _month(word))]
         if len(numbers) == 2 and months:
-            year_first = len(digits[0]) == 4 or (self._stated == "ymd" and len(digits[1]) < 4)
+            year_first = len(digits[0]) == 4 or (self.stated == "ymd" and len(digits[1]) < 4)
             return _ordered((numbers[0], months[-1], numbers[1]), "ymd" if year_first else "dmy")
         if len(numbers) != 3:
             return None
@@ -133,6 +139,20 @@ class Calendar:
             # Only with dots is the order the same in every country.
             self.example = self.example or ("" if text.count(".") == 2 else text.strip(" ,"))
         return _ordered(numbers, self.order)
+
+
+def start_in_name(path: Path, order: DateOrder | None) -> int | None:
+    """The first time that a file's name holds, in nanoseconds from 1970."""
+    if epoch := re.search(r"(?<!\d)(1\d{9})(\d{3})?(?!\d)", path.name):
+        return int(epoch[1]) * 10**9 + int(epoch[2] or 0) * 10**6
+    for day, hour, minute, second, decimals in _NAMED_TIME.findall(path.name.lower()):
+        if len(day) == 6 and not second:
+            continue
+        day = day.replace("_", "-") if len(day) > 6 else f"20{day}"
+        start = Calendar(order, None).hour_start(f"{day} {hour or 0}", "")
+        if start and start[1] and int(minute or 0) < 60 and int(second or 0) < 60:
+            return start[0] + (int(minute or 0) * 60 + int(second or 0)) * 10**9 + int(decimals.ljust(9, "0"))
+    return None
 
 
 def offset_hours(sign: str, hours: str, minutes: str | None) -> float:

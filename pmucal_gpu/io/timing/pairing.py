@@ -7,18 +7,10 @@ import numpy as np
 from pmucal_gpu.common.arrays import Integers
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import CHUNK_ROWS, Rows, Spool
+from pmucal_gpu.model.recording import period_ns
 
 _MS = 10**6
 _WIDEST_JITTER_NS = 20 * _MS
-
-
-def period_ns(time_ns: Integers) -> float:
-    """The usual step between frames. A mean of the ordinary steps sees through rounding and jitter."""
-    steps = np.diff(time_ns)
-    if not len(steps):
-        return 0.0
-    usual = np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2]
-    return float(steps[steps <= 1.6 * usual].mean())
 
 
 def nearest(stamps: Integers, wanted: Integers) -> Integers:

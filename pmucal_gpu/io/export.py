@@ -1,7 +1,9 @@
 """One run of files read into rows of rising time, for the terminals that share its time column."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -10,15 +12,17 @@ import numpy as np
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.io.decoding import reading
-from pmucal_gpu.io.extraction import Damage, Extractor, pivoted
+from pmucal_gpu.io.extraction import Extractor, FlagTally, UnreadableRows
 from pmucal_gpu.io.files import expand
 from pmucal_gpu.io.formats import open_table
+from pmucal_gpu.io.formats.table import FirstRows
 from pmucal_gpu.io.layout.detect import Layout, detect_layout
 from pmucal_gpu.io.layout.terminals import Terminal
+from pmucal_gpu.io.names import time_role
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import Rows, Spool
 from pmucal_gpu.io.timing.clock import Clock
-from pmucal_gpu.io.timing.dates import Calendar, WrongOrderError
+from pmucal_gpu.io.timing.dates import Calendar, WrongOrderError, start_in_name
 from pmucal_gpu.io.timing.ordering import Sorter, first_of_each_stamp, without_copies
 from pmucal_gpu.io.timing.spreading import Spreader
 from pmucal_gpu.options.source import DateOrder, Source
@@ -28,7 +32,7 @@ MOST_ROWS = 2_000_000_000
 # Rounding makes at least one stamp in six repeat; a stray repeat here and there is a duplicate.
 _ROUNDED_SHARE = 0.15
 
-Choice = Callable[[Layout], Sequence[Terminal]]
+TerminalChooser = Callable[[Layout], Sequence[Terminal]]
 
 
 class Export:
@@ -46,12 +50,41 @@ class Export:
         yield self.first
         yield from map(self._layout, self.paths[1:])
 
+    def beginning(self, terminals: Sequence[Terminal], rows: int) -> "Export":
+        """The first rows of a wide table, held in memory so that each terminal can be read from them."""
+        numbers = sorted({column for terminal in terminals for column in terminal.columns})
+        others = sorted({c for t in terminals for c in (*t.time, *(flag.column for flag in t.status))})
+        short = copy(self)
+        short.first = replace(self.first, table=FirstRows(self.first.table, numbers, others, rows))
+        short.paths, short.counts_from_name = self.paths[:1], self.counts_from_name
+        return short
+
+    @cached_property
+    def counts_from_name(self) -> bool:
+        """Whether seconds that start at 0 count from the time in each file's name, as in WECC JSIS."""
+        order = self.source.date_order
+        if (start := start_in_name(self.paths[0], order)) is None:
+            return False
+        if len(self.paths) > 1:
+            return start_in_name(self.paths[1], order) != start and _restarts(self._layout(self.paths[1]))
+        # Elsewhere a name may as well hold the time of the export, which matters only where the ends differ.
+        names = filter(None, (self.source.file, self.source.file_r))
+        starts = {start_in_name(expand(name)[0], order) for name in names}
+        return None not in starts and (self.first.month_first or len(starts) > 1) and _restarts(self.first)
+
     def _layout(self, path: Path) -> Layout:
-        return detect_layout(open_table(path, self.source.encoding))
+        return detect_layout(open_table(path, self.source.encoding, self.source.date_order))
+
+
+def _restarts(layout: Layout) -> bool:
+    """Whether a file's time is a number that starts within its first second."""
+    times = (at for at, column in enumerate(layout.table.columns) if time_role(column.name))
+    cells = (cell for at in times for cell in layout.table.sample(at)[:1])
+    return any(re.fullmatch(r"0([.,]\d*)?([eE][-+]?0+)?", cell) for cell in cells)
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class TerminalRows:
     terminals: Sequence[Terminal]
     spool: Spool
     dated: bool
@@ -62,33 +95,51 @@ class Track:
     grain_ns: int = 0
 
 
-def read_track(export: Export, choose: Choice, progress: Progress, enough: int | None = None) -> Track:
+def read_terminals(
+    export: Export, choose: TerminalChooser, progress: Progress, enough: int | None = None
+) -> TerminalRows:
     """With `enough`, stop soon after that many frames."""
     order: DateOrder | None = "mdy" if export.first.month_first else None
-    # Each new order explains more of the dates than the last, and there are three.
-    for _ in range(4):
+    tally = None if export.source.ignore_status else FlagTally(export.source.status_base)
+    # Each new order explains more of the dates than the last, and there are three. Flags may add a pass.
+    for _ in range(5):
         try:
-            return _read(export, choose, order, progress, enough)
+            found = _read(export, choose, order, tally, progress, enough)
         except WrongOrderError as better:
             order = better.order
+            tally = tally and FlagTally(export.source.status_base)
+            continue
+        if not tally or tally.settle(export.name, found.notes):
+            return found
     raise InputError(
         f"{export.name}: its dates fit no one order of day and month. State it with --date-order."
     )
 
 
 def _read(
-    export: Export, choose: Choice, order: DateOrder | None, progress: Progress, enough: int | None
-) -> Track:
-    notes, damage, terminals = Notes(), Damage(), choose(export.first)
-    clock = Clock(Calendar(export.source.date_order, order), export.zone, notes)
+    export: Export,
+    choose: TerminalChooser,
+    order: DateOrder | None,
+    tally: FlagTally | None,
+    progress: Progress,
+    enough: int | None,
+) -> TerminalRows:
+    terminals, damage = choose(export.first), UnreadableRows()
+    notes = Notes(list(dict.fromkeys(finding for terminal in terminals for finding in terminal.findings)))
+    clock = Clock(Calendar(export.source.date_order, order), export.zone, notes, export.counts_from_name)
     width = sum(len(terminal.columns) for terminal in terminals)
     sorter = Sorter(2 if export.first.is_long else width)
     with reading(Path(export.name)):
         sizes = [path.stat().st_size for path in export.paths]
     before, total, seen = 0, sum(sizes), np.zeros(width)
     for layout, size in zip(export.layouts(), sizes, strict=True):
-        own = terminals if layout is export.first else _alike(export, terminals, layout, choose(layout))
-        for rows, done in Extractor(layout, own, clock, not export.source.ignore_status).rows(notes, damage):
+        # Under the same header, what the first file's readings decided holds for all.
+        same = layout is export.first or (layout.table.columns, layout.columns) == (
+            export.first.table.columns,
+            export.first.columns,
+        )
+        own = terminals if same else _alike(export, terminals, layout, choose(layout))
+        for rows, done in Extractor(layout, own, clock, tally).rows(notes, damage):
             _check_length(export.name, (len(sorter.spool) + len(rows)) * total / max(before + done * size, 1))
             sorter.add(rows)
             progress("Reading", before + int(done * size), total)
@@ -111,18 +162,21 @@ def _read(
             f"Rows that could not be read were dropped: {damage.count:,}. The first is {first}.",
             "warning",
         )
-    return _in_order(sorter, terminals, bool(clock.dated), export.first.is_long, notes)
+    long = Extractor(export.first, terminals, clock, tally) if export.first.is_long else None
+    return _in_order(sorter, terminals, bool(clock.dated), long, notes)
 
 
-def _in_order(sorter: Sorter, terminals: Sequence[Terminal], dated: bool, long: bool, notes: Notes) -> Track:
+def _in_order(
+    sorter: Sorter, terminals: Sequence[Terminal], dated: bool, long: Extractor | None, notes: Notes
+) -> TerminalRows:
     span = sorter.plausible_span() if dated else None
     if sorter.strictly_rising and not span and not long:
-        return Track(terminals, sorter.spool, dated, sorter.flawless, notes)
+        return TerminalRows(terminals, sorter.spool, dated, sorter.flawless, notes)
     rounded = not long and sorter.shared_stamps > _ROUNDED_SHARE * len(sorter.spool)
     spool, spreader = Spool(sum(len(terminal.columns) for terminal in terminals)), None
     flawless, rivals, last_ns = True, 0, -(2**63)
     for rows in sorter.merged():
-        rows = pivoted(rows, terminals[0], notes) if long else rows
+        rows = long.pivoted(rows, notes) if long else rows
         if span:
             inside = (rows.time_ns >= span[0]) & (rows.time_ns <= span[1])
             notes.drop("bad_time", np.count_nonzero(~inside))
@@ -139,7 +193,7 @@ def _in_order(sorter: Sorter, terminals: Sequence[Terminal], dated: bool, long: 
         flawless &= not rows.flaw.any()
         last_ns = int(rows.time_ns.max(initial=last_ns))
     _note_order(sorter.steps_back if not long else 0, rivals, spreader, notes)
-    return Track(terminals, spool, dated, flawless, notes, spreader.grain_ns if spreader else 0)
+    return TerminalRows(terminals, spool, dated, flawless, notes, spreader.grain_ns if spreader else 0)
 
 
 def _rising(rows: Rows, last_ns: int, notes: Notes) -> Rows:
@@ -156,7 +210,8 @@ def _note_order(steps_back: int, rivals: int, spreader: Spreader | None, notes: 
     if rivals:
         message = (
             f"Some stamps ({rivals:,}) come more than once with different readings, and only the first was "
-            "kept. If that is the hour that daylight saving repeats, --time-zone keeps both."
+            "kept. If that is the hour that daylight saving repeats, --time-zone keeps both. Files that "
+            "each count from 0 need their start in their names, as in line_20240131_102000.csv."
         )
         notes.add("repeated_time", message, "warning")
     if spreader:

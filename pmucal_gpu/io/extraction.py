@@ -243,6 +243,8 @@ def value_flaws(values: Floats, terminals: Sequence[Terminal]) -> Codes:
         for phasor in (terminal.voltage, terminal.current):
             for _ in phasor.phases:
                 first, second = next(pairs)
+                if not phasor.polar:
+                    missing |= (first == 0) & (second == 0)
                 for part, low in ((first, 0 if phasor.polar else -9999), (second, -9999)):
                     # The bounds clear a sound column in one quick look.
                     if len(part) and not low < part.min() <= part.max() < _LARGEST:

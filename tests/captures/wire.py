@@ -155,7 +155,8 @@ class Route:
         for name, frame in enumerate(frames):
             pieces = cut(struct.pack(">4H", self.port + 1, self.client_port, 8 + len(frame), 0) + frame, size)
             packets += [
-                self._packet(17, p, name, at * size, at + 1 < len(pieces)) for at, p in enumerate(pieces)
+                self._packet(17, p, name % 65536, at * size, at + 1 < len(pieces))
+                for at, p in enumerate(pieces)
             ]
         return packets
 

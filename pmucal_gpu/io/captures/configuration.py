@@ -50,7 +50,11 @@ class Configuration:
 
     def __hash__(self) -> int:
         # A concentrator's has thousands of channels, too many to hash at every look-up.
-        return hash((self.frame_bytes, self.stations[:1]))
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self.stations)
 
     def restates(self, other: "Configuration") -> bool:
         """Whether this says nothing new: a device may follow its CFG-3 with the poorer CFG-2."""

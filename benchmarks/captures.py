@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import check, median_seconds
-from pmucal_gpu.io.formats import open_table
+from pmucal_gpu.io.captures import capture_kind
+from pmucal_gpu.io.captures.table import CaptureTable
 from tests.captures.wire import START_S, Device, Phasor, Pmu, Route, pcap, sealed
 
 RATE = 30
@@ -32,7 +33,7 @@ def frames(hours: float) -> Iterator[bytes]:
 
 def ours(path: Path) -> np.ndarray:
     """The count of frames, then the sum of each column but the time."""
-    table = open_table(path, None)
+    table = CaptureTable(path, capture_kind(path))
     columns = range(len(table.columns))
     totals = np.zeros(len(columns))
     for block in table.blocks(columns, []):

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pmucal_gpu.io.formats import open_table
+from pmucal_gpu.io.captures import capture_kind
+from pmucal_gpu.io.captures.table import CaptureTable
 from pmucal_gpu.io.names import STATUS, TIME
 from tests.captures.wire import START_S
 
@@ -15,7 +16,6 @@ class Decoded:
     time_ns: np.ndarray
     # A row for each frame.
     phasors: np.ndarray
-    status: np.ndarray
     stations: list
     dropped: dict
     codes: set
@@ -26,7 +26,7 @@ class Decoded:
 
 def decode(path):
     """One item for each time column."""
-    table = open_table(path, None)
+    table = CaptureTable(path, capture_kind(path))
     signals = [column.signal for column in table.columns]
     times = [at for at, signal in enumerate(signals) if signal.quantity == TIME]
     found = []
@@ -48,7 +48,6 @@ def decode(path):
             Decoded(
                 cells[first],
                 np.column_stack(phasors),
-                np.column_stack([cells[at] for at in words]),
                 [signals[at].station for at in words],
                 dict(table.notes.dropped),
                 {finding.code for finding in table.notes.findings},

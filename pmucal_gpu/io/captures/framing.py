@@ -18,7 +18,7 @@ Bytes = NDArray[np.uint8]
 DATA, CFG_2, CFG_3 = 0, 3, 5
 HEADER_BYTES = 14
 LONGEST_FRAME = 0xFFFF
-_SYNC = 0xAA
+SYNC = 0xAA
 _SHORTEST_FRAME = HEADER_BYTES + 2
 # The byte after the sync byte holds one of six kinds of frame, and the standard's version.
 _IS_KIND = np.isin(np.arange(256), [kind << 4 | version for kind in range(6) for version in (1, 2, 3)])
@@ -46,6 +46,10 @@ class Headers:
     @property
     def end(self) -> Integers:
         return self.start + self.size
+
+    @property
+    def configures(self) -> Flags:
+        return (self.kind == CFG_2) | (self.kind == CFG_3)
 
 
 def checksum(data: bytes | memoryview) -> int:
@@ -92,7 +96,7 @@ def groups(values: Integers) -> list[tuple[int, Integers]]:
 
 
 def _headers(data: Bytes) -> Headers:
-    start = np.flatnonzero(data[:-5] == _SYNC)
+    start = np.flatnonzero(data[:-5] == SYNC)
     start = start[_IS_KIND.take(data[1:].take(start))]
     kind, *parts = (data[at:].take(start).astype(np.int64) for at in range(1, 6))
     headers = Headers(start, kind >> 4, parts[0] << 8 | parts[1], parts[2] << 8 | parts[3])
@@ -124,7 +128,7 @@ def _proved(data: Bytes, headers: Headers, tried: Flags) -> Flags:
 def _checksums(frames: Bytes) -> NDArray[np.uint16]:
     """Of all rows at once, two bytes at a step, with the checksum's own two bytes swapped."""
     table, odd = _word_table(), frames.shape[1] % 2
-    crc = np.full(len(frames), checksum(bytes([_SYNC] * odd)), np.uint16).byteswap()
+    crc = np.full(len(frames), checksum(bytes([SYNC] * odd)), np.uint16).byteswap()
     for words in frames[:, odd:].view("<u2").T:
         crc = table.take(crc ^ words, mode="wrap")
     return crc

@@ -5,8 +5,6 @@ import re
 import numpy as np
 
 from pmucal_gpu.io.captures.framing import (
-    CFG_2,
-    CFG_3,
     DATA,
     HEADER_BYTES,
     LONGEST_FRAME,
@@ -35,15 +33,15 @@ class Receiver:
         used = int(frames.start[-1] + frames.size[-1]) if len(frames) else 0
         used = len(data) if last else max(used, len(data) - LONGEST_FRAME)
         self._rest, broken = data[used:], broken[broken.start < used]
-        starts, ends = np.append(0, frames.end), np.append(frames.start, used)
-        gaps = {int(starts[at]): data[starts[at] : ends[at]] for at in np.flatnonzero(starts < ends)}
+        damaged = int(frames.size.sum()) < used
         members = dict(groups(frames.idcode))
         for idcode in members.keys() - self.streams.keys():
             self.streams[idcode] = Stream(idcode, self._address, self._port, self._shelf)
         for idcode, stream in self.streams.items():
             own = frames if members.keys() == {idcode} else frames[members.get(idcode, slice(0))]
-            _hand_over(data, stream, own, gaps)
-        if gaps:
+            wrecks = _wrecks(data, stream, own, frames, broken) if damaged else set()
+            _hand_over(data, stream, own, {start for start in wrecks if start < used})
+        if damaged:
             self._count_damage(frames, broken, used)
 
     def _count_damage(self, frames: Headers, broken: Headers, used: int) -> None:
@@ -68,36 +66,38 @@ class Receiver:
         shortest.dropped[BAD_CHECKSUM] += int((room // shortest.frame_bytes).sum())
 
 
-def _hand_over(data: bytes, stream: Stream, frames: Headers, gaps: dict[int, bytes]) -> None:
+def _hand_over(data: bytes, stream: Stream, frames: Headers, wrecks: set[int]) -> None:
     """Give a stream its data frames and its configuration frames, in the order in which they came."""
-    array, sound = np.frombuffer(data, np.uint8), frames[(frames.kind == CFG_2) | (frames.kind == CFG_3)]
-    configurations = {
-        start: (kind, data[start + HEADER_BYTES : end - 2])
-        for start, end, kind in zip(
-            sound.start.tolist(), sound.end.tolist(), sound.kind.tolist(), strict=True
-        )
-    }
-    lengths = {size for size, _ in groups(frames.size[frames.kind == DATA])} if gaps else set()
-    # A lone damaged data frame is by far the commonest gap, and needs no look.
-    suspects = [start for start, gap in gaps.items() if len(gap) not in lengths and len(gap) > HEADER_BYTES]
+    array, configurations = np.frombuffer(data, np.uint8), _configurations(data, frames)
     readings = frames[frames.kind == DATA] if frames.kind.any() else frames
     done = 0
-    for start in sorted([*configurations, *suspects, len(data)]):
+    for start in sorted({*configurations, *wrecks, len(data)}):
         before = readings[done : int(np.searchsorted(readings.start, start))]
         done += len(before)
         for frame_bytes, members in groups(before.size):
             stream.add(stacked(array, before.start[members], frame_bytes))
         if start in configurations:
             stream.configure(*configurations[start])
-        elif start in gaps:
-            for wreck in _damaged_configurations(stream, gaps[start]):
-                stream.mend(memoryview(gaps[start])[wreck:])
+        elif start in wrecks:
+            stream.mend(memoryview(data)[start:])
 
 
-def _damaged_configurations(stream: Stream, gap: bytes) -> list[int]:
-    """Where they start among bytes that are no frame, known by their headers or else by how they go on."""
+def _configurations(data: bytes, frames: Headers) -> dict[int, tuple[int, bytes]]:
+    """Each one's kind and body, by where it starts."""
+    found = frames[frames.configures]
+    places = zip(found.start.tolist(), found.end.tolist(), found.kind.tolist(), strict=True)
+    return {start: (kind, data[start + HEADER_BYTES : end - 2]) for start, end, kind in places}
+
+
+def _wrecks(data: bytes, stream: Stream, own: Headers, frames: Headers, broken: Headers) -> set[int]:
+    """Where a stream's damaged configuration frames start, known by their headers or by how they go on."""
     # A data frame whose kind is damaged still has a data frame's length.
-    length, idcode = (re.escape(number.to_bytes(2)) for number in (stream.frame_bytes, stream.idcode))
-    signs = [rb"\xaa[\x31-\x33\x51-\x53](?!%s)..%s" % (length, idcode)]
-    signs += [b".{%d}%s" % (HEADER_BYTES, re.escape(body[:_TELLING_BYTES])) for body in stream.bodies]
-    return [found.start() for found in re.finditer(b"|".join(signs), gap, re.DOTALL)]
+    lengths = np.append(own.size[own.kind == DATA], stream.frame_bytes)
+    headed = broken[broken.configures & (broken.idcode == stream.idcode)]
+    bodies = [*stream.bodies, *(body for _, body in _configurations(data, own).values())]
+    openings = {re.escape(body[:_TELLING_BYTES]) for body in bodies if len(body) >= _TELLING_BYTES}
+    places = np.array([found.start() for opening in openings for found in re.finditer(opening, data)], int)
+    # As many frames have ended as have started where none is under way.
+    free = np.searchsorted(frames.start, places, "right") == np.searchsorted(frames.end, places, "right")
+    bodied = places[free & (places >= HEADER_BYTES)] - HEADER_BYTES
+    return {*headed.start[~np.isin(headed.size, lengths)].tolist(), *bodied.tolist()}

@@ -11,6 +11,7 @@ from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.text import moment
 from pmucal_gpu.io.captures import RAW, opened
 from pmucal_gpu.io.captures.configuration import Configuration, Station
+from pmucal_gpu.io.captures.framing import SYNC
 from pmucal_gpu.io.captures.packets import Packets
 from pmucal_gpu.io.captures.receiver import Receiver
 from pmucal_gpu.io.captures.stream import NO_CONFIGURATION, Run, Shelf, Stream
@@ -73,6 +74,8 @@ def _streams(path: Path, kind: str, shelf: Shelf, notes: Notes) -> list[Stream]:
         for connection, piece, last in network.payloads(packets):
             source, _, _, ports = connection
             if connection not in receivers:
+                if SYNC not in piece:
+                    continue
                 receivers[connection] = Receiver(shelf, str(ip_address(source)), int.from_bytes(ports[:2]))
             receivers[connection].feed(piece, last)
             if last and not receivers[connection].streams:

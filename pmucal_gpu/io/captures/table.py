@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.io.captures.configuration import Channel, Configuration
 from pmucal_gpu.io.captures.framing import CFG_3, Bytes
 from pmucal_gpu.io.captures.readings import phasor, status_words, times_ns
@@ -42,7 +43,7 @@ class _Origin:
 
 
 class CaptureTable(Table):
-    """A row is a data frame. The columns of other streams' stations are empty in it."""
+    """A row is a data frame, so one pass reads the columns of one stream."""
 
     row_word = "frame"
 
@@ -73,7 +74,12 @@ class CaptureTable(Table):
         origins = [self._origins[column] for column in columns]
         streams = {stream for origin in origins if origin.reporter for stream in origin.reporter.streams}
         self.notes.dropped = sum((stream.dropped for stream in streams), Counter())
-        runs = list(dict.fromkeys(run for origin in origins for run in origin.runs))
+        runs = origins[0].runs
+        if apart := [at for at in columns if self._origins[at].runs is not runs]:
+            raise InputError(
+                f"{self.path}: {self.columns[columns[0]].name!r} and {self.columns[apart[0]].name!r} do not "
+                "come in the same frames. One end's time, voltage and current must be of one stream."
+            )
         done, total = 0, sum(run.count for run in runs)
         for configuration, frames in self._batches(runs):
             yield Block(self._cells(columns, configuration, frames), done + 1, (done + len(frames)) / total)
@@ -103,8 +109,8 @@ class CaptureTable(Table):
                 stamps = pl.Series(time_ns).scatter(np.flatnonzero(~known), None)
                 cells[column] = stamps.cast(pl.Datetime("ns", "UTC"))
                 continue
-            station, source = origin.reporter.forms.get(configuration), origin.phasor
-            if not station or (source and configuration not in source.positions):
+            station, source = origin.reporter.forms[configuration], origin.phasor
+            if source and configuration not in source.positions:
                 cells[column] = pl.Series(np.full(len(frames), np.nan))
             elif source:
                 if source not in pairs:

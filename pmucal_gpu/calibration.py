@@ -4,18 +4,22 @@ import os
 import platform
 import sys
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 
 from pmucal_gpu.changes import trace
 from pmucal_gpu.checks import check_conventions, read_recording
 from pmucal_gpu.common.progress import Progress, no_progress
+from pmucal_gpu.diagnosis.conclusion import Case, conclude_analysis
+from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.diagnosis.paper import judge_scan
-from pmucal_gpu.estimate import quality, refine
-from pmucal_gpu.estimate.conclusion import conclude_fit
-from pmucal_gpu.estimate.fit import knowing, likelihood_of
-from pmucal_gpu.estimate.survey import survey, without_trend
+from pmucal_gpu.estimate.likelihood import knowing
+from pmucal_gpu.estimate.quality import residuals_to_plot
+from pmucal_gpu.estimate.reduction import reduce_frames, without_trend
+from pmucal_gpu.estimate.refine import analyse
+from pmucal_gpu.estimate.scan_map import weighted_map
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.recording import Recording, require_frames
+from pmucal_gpu.model.recording import Recording, Terminal, require_frames
 from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.options.source import Source
 from pmucal_gpu.result import Details, FrameCounts, Result, Span, Summary
@@ -31,7 +35,17 @@ def calibrate(
     progress: Progress = no_progress,
 ) -> Result:
     """Find the instruments' biases and the true R, X and B, given the reference values in `line`."""
-    settings = settings or Settings()
+    return calibrate_at(data, line, settings or Settings(), {}, progress)
+
+
+def calibrate_at(
+    data: str | os.PathLike[str] | Source | Recording,
+    line: Line,
+    settings: Settings,
+    stations: Mapping[str, str],
+    progress: Progress = no_progress,
+) -> Result:
+    """`stations` gives the ends, by "s" and "r", the names that sentences call them by."""
     check_scan_settings(settings)
     if not isinstance(data, Source | Recording):
         data = Source(file=os.fspath(data))
@@ -40,6 +54,12 @@ def calibrate(
     else:
         require_frames(data.name, len(data), data.dropped)
         recording = check_conventions(data, line)
+    named = {
+        end: replace(recording.terminals.get(end, Terminal()), station=name)
+        for end, name in stations.items()
+        if name
+    }
+    recording = replace(recording, terminals={**recording.terminals, **named})
     method = _by_paper if settings.method == "paper" else _refined
     result = method(recording, line, settings, progress)
     source = data if isinstance(data, Source) else None
@@ -66,15 +86,15 @@ def _by_paper(recording: Recording, line: Line, settings: Settings, progress: Pr
 
 def _refined(recording: Recording, line: Line, settings: Settings, progress: Progress) -> Result:
     history = trace(recording, line, settings, progress)
-    seen = survey(history.latest, line, progress)
+    seen = reduce_frames(history.latest, line, None, progress)
     if history.still_drifting:
         seen = without_trend(seen)
-    pilot = refine.pilot_fit(seen, line, settings)
-    outcome = run_scan(refine.weighted_map(pilot), settings, progress)
-    fit = refine.final_fit(pilot, outcome.scan.regions)
+    analysis = analyse(seen, line, settings, recording.frequency_hz)
+    analysis = replace(analysis, likelihood=knowing(analysis.likelihood, history.expected))
+    case = Case(settings, Names.of(recording.terminals), Span.of(recording.store, recording.dated))
+    found = conclude_analysis(analysis, case, recording.findings + history.findings)
 
-    likelihood = knowing(likelihood_of(fit), history.expected)
-    found = conclude_fit(seen, fit, likelihood, recording.findings + history.findings, recording.frequency_hz)
+    outcome = run_scan(weighted_map(analysis, found.estimate), settings, progress)
     # The estimate does not depend on the scan's doubts about its own best node.
     scan_notes = [replace(f, level="note") if f.code != "gpu_fallback" else f for f in outcome.findings]
     return Result(
@@ -82,7 +102,7 @@ def _refined(recording: Recording, line: Line, settings: Settings, progress: Pro
         verdict=found.verdict,
         advice=(*(change.description for change in history.changes), *found.advice),
         frames=_counts(recording, seen.used, seen.dropped | {"before_change": history.latest.start}),
-        span=Span.of(recording.store, recording.dated),
+        span=case.span,
         scan=outcome.scan,
         estimate=found.estimate,
         findings=(*found.findings, *scan_notes),
@@ -92,8 +112,14 @@ def _refined(recording: Recording, line: Line, settings: Settings, progress: Pro
         settings=settings,
         details=Details(
             scan=outcome.picture,
-            residuals=quality.residuals_to_plot(seen, fit),
-            summary=Summary(likelihood=likelihood, time_ms=seen.sketch.time_ms, phasors=seen.sketch.phasors),
+            residuals=residuals_to_plot(seen, analysis.fit, line),
+            summary=Summary(
+                likelihood=analysis.likelihood,
+                evidence=analysis.evidence,
+                time_ms=seen.sketch.time_ms,
+                phasors=seen.sketch.phasors,
+                phases=seen.sketch.phases,
+            ),
         ),
     )
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pmucal_gpu.common.arrays import Complexes, Floats, Integers
 from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.model.channels import CHANNELS, LINE_PARAMETERS, PHASE_CHANNELS
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.model.recording import FrameStore, Terminal, time_at
 from pmucal_gpu.options.settings import BiasModel, Settings
@@ -231,11 +232,42 @@ class Residuals:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Derived:
+    """Quantities that follow from the biases: each has the mean `offset + slope @ bias`, and a variance."""
+
+    offset: Floats
+    slope: Floats
+    variance: Floats
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Evidence:
+    """What the data alone says, as the misfit `|slope @ (unknowns - anchor) + residual|`.
+
+    The unknowns are the channels' biases, as relative changes, and then `LINE_PARAMETERS` in per unit.
+    Neither the reference nor any belief about the instruments is in it, so that of two recordings adds up.
+    """
+
+    slope: Floats
+    residual: Floats
+    anchor: Floats
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return PHASE_CHANNELS if len(self.anchor) > len(PHASE_CHANNELS) else CHANNELS
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.channels, *LINE_PARAMETERS)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Likelihood:
     """All that a line's data and reference say, as a Gaussian in square-root form.
 
-    The log-likelihood of the eight biases is `log_scale - |factor @ bias - target|² / 2`. Given the biases,
-    R, X, B and G in per unit have mean `line_offset + line_slope @ bias` and covariance `line_covariance`.
+    The log-likelihood of the biases of `channels` is `log_scale - |factor @ bias - target|² / 2`. Given
+    those, `LINE_PARAMETERS` in per unit have mean `line_offset + line_slope @ bias` and covariance
+    `line_covariance`.
     """
 
     factor: Floats
@@ -249,6 +281,13 @@ class Likelihood:
     # Turns each bias into the relative change of its phasor: 1, or 1 / magnitude for an offset.
     relative: Floats
     load_range_a: Floats
+    # What else the model held, by its name in the estimate. `r_over_time` has an entry for each of `time_s`.
+    derived: dict[str, Derived] = field(default_factory=dict)
+    time_s: Floats | None = None
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return PHASE_CHANNELS if len(self.anchor) == len(PHASE_CHANNELS) else CHANNELS
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -258,6 +297,9 @@ class Summary:
     likelihood: Likelihood
     time_ms: Integers
     phasors: NDArray[np.complex64]
+    # Where each phase was calibrated: 4 × 3 × frames.
+    phases: NDArray[np.complex64] | None = None
+    evidence: Evidence | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -6,14 +6,16 @@ from Vr: the end that moved is the one that would otherwise have changed X and B
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pmucal_gpu.common.arrays import Floats
-from pmucal_gpu.estimate.exact import UNKNOWNS
-from pmucal_gpu.estimate.fit import Fit
-from pmucal_gpu.estimate.priors import FAULT_EFFECT, FAULTS
+from pmucal_gpu.estimate.faults import fault_table
+from pmucal_gpu.options.settings import Settings
+
+UNKNOWNS = 12
+FAULTS, FAULT_EFFECT = fault_table(Settings()).names, fault_table(Settings()).effect
 
 Kind = Literal["step", "drift"]
 # What may move: an instrument's channel, a clock, or the line itself by a share of its value.
@@ -41,11 +43,6 @@ class Evidence:
     anchor: Floats
     start_s: float
     end_s: float
-
-    @classmethod
-    def of(cls, fit: Fit, relative: Floats, start_s: float, end_s: float) -> Self:
-        scale = np.concatenate([relative, np.ones(4)])
-        return cls(fit.root[:-1, :-1] / scale, fit.root[:-1, -1], fit.unknowns * scale, start_s, end_s)
 
 
 @dataclass(frozen=True, kw_only=True)

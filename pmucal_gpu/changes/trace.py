@@ -10,13 +10,12 @@ from pmucal_gpu.changes.windows import Stretch, cut
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.common.text import LINE_UNITS, in_display_units, listed, moment
-from pmucal_gpu.estimate import refine
-from pmucal_gpu.estimate.conclusion import conclude_fit
-from pmucal_gpu.estimate.fit import likelihood_of
-from pmucal_gpu.estimate.priors import CLOCKS
-from pmucal_gpu.estimate.survey import survey, without_trend
+from pmucal_gpu.diagnosis.conclusion import Case, conclude_analysis
+from pmucal_gpu.estimate.reduction import reduce_frames, without_trend
+from pmucal_gpu.estimate.refine import analyse
 from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNELS, channel_label, is_angle
+from pmucal_gpu.model.channels import CLOCK_ENDS as CLOCKS
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.model.recording import Recording
 from pmucal_gpu.options.settings import Settings
@@ -60,7 +59,7 @@ def trace(recording: Recording, line: Line, settings: Settings, progress: Progre
         progress("Calibrating windows", stretch.stop, len(recording))
     windows = tuple(one.window for one in seen)
     usable = [position for position, one in enumerate(seen) if one.evidence]
-    smallest = max(class_limits(settings.accuracy_class)[0] / 2, _SMALLEST_CHANGE)
+    smallest = max(class_limits(settings.accuracy_class)["vs_mag"] / 2, _SMALLEST_CHANGE)
     found = find_shifts([one.evidence for one in seen if one.evidence], smallest)
     shifts = [_placed(shift, [*usable, len(seen)], seen) for shift in found]
     findings = _window_findings(windows, len(usable))
@@ -89,10 +88,9 @@ def _calibrated(stretch: Stretch, dated: bool, line: Line, settings: Settings) -
             span=span, frames=len(stretch), status="insufficient_data", line={}, bias={}, disagreement={}
         )
         return _Seen(stretch, empty)
-    surveyed = without_trend(survey(stretch, line))
-    fit = refine.final_fit(refine.pilot_fit(surveyed, line, settings))
-    likelihood = likelihood_of(fit)
-    found = conclude_fit(surveyed, fit, likelihood, ())
+    surveyed = without_trend(reduce_frames(stretch, line))
+    analysis = analyse(surveyed, line, settings)
+    found = conclude_analysis(analysis, Case(settings))
     window = Window(
         span=span,
         frames=surveyed.used,
@@ -102,7 +100,7 @@ def _calibrated(stretch: Stretch, dated: bool, line: Line, settings: Settings) -
         disagreement=found.estimate.disagreement,
     )
     codes = {finding.code for finding in found.findings}
-    evidence = Evidence.of(fit, likelihood.relative, span.start_s, span.end_s)
+    evidence = Evidence(**vars(analysis.evidence), start_s=span.start_s, end_s=span.end_s)
     sound = not codes & {"few_frames", "not_one_line"}
     return _Seen(
         stretch, window, evidence if sound else None, (*found.estimate.noise.values(),), "unsteady" in codes

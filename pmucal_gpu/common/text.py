@@ -51,3 +51,12 @@ def moment(seconds: float, dated: bool) -> str:
 def listed(items: list[str], conjunction: str = "and") -> str:
     """ "a", "a and b", "a, b and c"."""
     return f" {conjunction} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def spreadsheet_text(cell: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    return ("'" if cell.lstrip().startswith(tuple("=+-@＝＋－＠")) else "") + printable(cell)

@@ -7,24 +7,49 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmucal_gpu.common.arrays import Complexes, Floats
-from pmucal_gpu.estimate.exact import real_parts, series_current
-from pmucal_gpu.estimate.rounding import Rounding
+from pmucal_gpu.estimate.points import Points, group_means, real_parts
+from pmucal_gpu.model.equations import series_current
 
 # No instrument is believed to a finer part than this, however clean its numbers are.
 _FLOOR_PU = 1e-6
 _BLOCKS = 32
 # How far the noise's split between the four phasors may be from the one assumed.
 SPLIT_DOUBT = 0.3
+# Larger steps than these shares of a voltage and of a current are changes in the load, and not rounding.
+_COARSEST = np.array([2e-3, 2e-3, 2e-2, 2e-2])[:, None]
+_LEAST_STUCK = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Rounding:
+    """Coarsely rounded magnitudes. With no noise to dither them, their error does not average out."""
+
+    # For each of 4 × phases readings, in per unit. Zero where no rounding shows.
+    step: Floats
+    variance_of_mean: Floats
+
+    @classmethod
+    def of(cls, magnitudes: Floats) -> Self:
+        moves = np.abs(np.diff(magnitudes))
+        moved = moves > 1e-9 * magnitudes[..., 1:]
+        changes = moved.sum(axis=-1)
+        # A rounded reading often stays put while the others move.
+        stuck = changes < (1 - _LEAST_STUCK) * np.count_nonzero(moved.any(axis=(0, 1)))
+        step = moves.min(axis=-1, where=moved, initial=np.inf)
+        step[~stuck | (step > _COARSEST * magnitudes.max(axis=-1))] = 0
+        # A reading that never moves does not show its step, so take the other end's.
+        step = np.where(changes == 0, step[[1, 0, 3, 2]], step)
+        return cls(step, step**2 / 12 / (changes + 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
     """How to weigh the points' residuals."""
 
-    # Complex variance of one point's Vs, Vr, Is and Ir.
+    # Complex variance of each of one point's 4 × phases readings.
     variances: Floats
-    # Each takes the four real residuals to unit variance, allowing for their correlation in time: one
-    # for their mean, one for their changes with the load.
+    # Each takes the real residuals to unit variance, allowing for their correlation in time: one for their
+    # mean, one for their changes with the load.
     mean_whitening: Floats
     change_whitening: Floats
     reliability: float
@@ -33,48 +58,62 @@ class Noise:
     inflation: float
 
     @classmethod
-    def of(cls, points: Complexes, matrix: Complexes, rounding: Rounding) -> Self:
-        count = points.shape[1]
-        residuals = matrix @ points
-        residuals -= residuals.mean(axis=1, keepdims=True)
-        variances = phasor_variances(residuals, matrix)
+    def of(cls, points: Points, residuals: Complexes, matrix: Complexes, rounding: Rounding) -> Self:
+        count = len(points)
+        residuals = residuals - residuals.mean(axis=1, keepdims=True)
+        voltage, current = phasor_variances(residuals, matrix)
+        variances = np.repeat([voltage, current], 2 * points.phase_count)
 
         # Magnitudes and angles differ in noise, so the covariance is measured. The model only steadies it.
-        freedom = count - 2
+        freedom, steadying = count - 2, 2 * len(residuals)
         parts = real_parts(residuals)
-        circular = (matrix[:, :4] * variances) @ matrix[:, :4].conj().T / 2
+        circular = (matrix * variances) @ matrix.conj().T / 2
         modelled = np.block([[circular.real, -circular.imag], [circular.imag, circular.real]])
-        covariance = (parts @ parts.T + 4 * modelled) / (freedom + 4)
+        covariance = (parts @ parts.T + steadying * modelled) / (freedom + steadying)
         student = 1 + 4 / freedom + 12 / freedom**2
-        mean = points.mean(axis=1)
-        by_magnitude = real_parts(matrix[:, :4] * mean[4:])
-        floor = count * (by_magnitude * rounding.variance_of_mean) @ by_magnitude.T + _FLOOR_PU**2 * np.eye(4)
+        by_magnitude = real_parts(matrix * points.units.mean(axis=-1).ravel())
+        floor = count * (by_magnitude * rounding.variance_of_mean.ravel()) @ by_magnitude.T
+        floor += _FLOOR_PU**2 * np.eye(len(parts))
         whitening = np.linalg.inv(np.linalg.cholesky(student * covariance + floor))
         inflation = _time_inflation(whitening @ parts)[:, None]
 
+        phasors = points.positive(points.phasors)
+        mean = phasors.mean(axis=1)
         admittance = series_current(mean) / ((mean[0] + mean[1]).real + 1e-100)
-        load_noise = variances[2] / 2 + 2 * abs(admittance) ** 2 * variances[0]
-        spread = float(np.var(beyond_voltage(points, series_current(points))))
+        load_noise = (current / 2 + 2 * abs(admittance) ** 2 * voltage) / points.phase_count
+        spread = float(np.var(beyond_voltage(phasors, series_current(phasors))))
         reliability, trust = load_weights(spread, float(load_noise), count)
         # Slow noise can pass only for slow changes in the load.
-        slowness = min(_slowness(points) / max(reliability, 1e-3), 1.0)
+        slowness = min(_slowness(phasors) / max(reliability, 1e-3), 1.0)
         by_changes = whitening / np.sqrt(1 + (inflation - 1) * slowness)
         return cls(variances, whitening / np.sqrt(inflation), by_changes, reliability, trust, inflation.max())
 
+    def whitened(self, columns: Floats, are_residuals: bool = False) -> Floats:
+        """Columns × real residuals × points, as one row of unit noise for each column."""
+        mean = columns.mean(axis=-1, keepdims=True)
+        changes = self.change_whitening * (self.trust if are_residuals else self.trust * self.reliability)
+        whitened = changes @ columns
+        whitened += (self.mean_whitening - changes) @ mean
+        return whitened.reshape(len(columns), -1)
+
     def denoising_gain(self, matrix: Complexes) -> Complexes:
-        """Takes residuals to the likeliest noise on the four phasors that would leave them."""
-        cross = self.variances[:, None] * matrix[:, :4].conj().T
-        return cross @ np.linalg.inv(matrix[:, :4] @ cross)
+        """Takes residuals to the likeliest noise on the readings that would leave them."""
+        cross = self.variances[:, None] * matrix.conj().T
+        return cross @ np.linalg.pinv(matrix @ cross, rcond=1e-18, hermitian=True)
 
 
-def phasor_variances(residuals: Complexes, matrix: Complexes) -> Floats:
+def phasor_variances(residuals: Complexes, matrix: Complexes) -> tuple[float, float]:
     """One noise level for the voltages and one for the currents, from the spread of the two residuals."""
-    seen = np.var(residuals, axis=1) * residuals.shape[1] / (residuals.shape[1] - 2)
-    gain = (np.abs(matrix[:, :4]) ** 2).reshape(2, 2, 2).sum(axis=2)
+    count, phases = residuals.shape[1], len(residuals) // 2
+    balance, drop = np.var(residuals, axis=1).reshape(2, -1).mean(axis=1) * count / (count - 2)
+    gains = (np.abs(matrix) ** 2).reshape(2, phases, 2, -1).sum(axis=3).mean(axis=1) + 1e-100
+    (voltage_in_balance, current_in_balance), (voltage_in_drop, current_in_drop) = gains
     # The balance shows mostly the currents' noise, and the drop the voltages'; take the other's share off.
-    alone = np.array([seen[1] / gain[1, 0], seen[0] / gain[0, 1]])
-    share = np.array([gain[1, 1] / gain[1, 0], gain[0, 0] / gain[0, 1]]) * alone[::-1]
-    return np.repeat(np.maximum(alone - share, 0.05 * alone) + _FLOOR_PU**2, 2)
+    voltage, current = drop / voltage_in_drop, balance / current_in_balance
+    return (
+        max(voltage - current * current_in_drop / voltage_in_drop, 0.05 * voltage) + _FLOOR_PU**2,
+        max(current - voltage * voltage_in_balance / current_in_balance, 0.05 * current) + _FLOOR_PU**2,
+    )
 
 
 def load_weights(spread: float, noise: float, count: int) -> tuple[float, float]:
@@ -85,23 +124,14 @@ def load_weights(spread: float, noise: float, count: int) -> tuple[float, float]
     return real / spread, float(1 / np.sqrt(1 + SPLIT_DOUBT**2 * count * noise / real))
 
 
-def beyond_voltage(points: Complexes, current: Complexes) -> Complexes:
+def beyond_voltage(phasors: Complexes, current: Complexes) -> Complexes:
     """What is left of a current's changes after those that merely follow the voltage."""
-    voltage = (points[0] + points[1]).real
+    voltage = (phasors[0] + phasors[1]).real
     return current - voltage * (current.mean() / (voltage.mean() + 1e-100))
 
 
-def group_means(rows: NDArray[Any], size: float) -> NDArray[Any]:
-    """Means over neighbouring columns, in groups as near to `size` as fit."""
-    count = rows.shape[1]
-    if size <= 1 or count == 0:
-        return rows
-    edges = np.linspace(0, count, max(round(count / size), 1) + 1).astype(int)
-    return np.add.reduceat(rows, edges[:-1], axis=1) / np.diff(edges)
-
-
 def block_means(rows: NDArray[Any]) -> NDArray[Any]:
-    return group_means(rows, rows.shape[1] / _BLOCKS)
+    return group_means(rows, rows.shape[-1] / _BLOCKS)
 
 
 def variance_of_mean(rows: Floats) -> Floats:
@@ -112,13 +142,13 @@ def variance_of_mean(rows: Floats) -> Floats:
     return variance * _time_inflation(apart / np.sqrt(variance)[:, None]) / count
 
 
-def _slowness(points: Complexes) -> float:
+def _slowness(phasors: Complexes) -> float:
     """An upper bound on the likeness of neighbouring points, in the voltage or either part of the current."""
-    current = series_current(points)
-    load = np.stack([(points[0] + points[1]).real, current.real, current.imag])
+    current = series_current(phasors)
+    load = np.stack([(phasors[0] + phasors[1]).real, current.real, current.imag])
     load -= load.mean(axis=1, keepdims=True)
     likeness = (load[:, 1:] * load[:, :-1]).sum(axis=1) / ((load**2).sum(axis=1) + 1e-100)
-    return float(max(likeness.max(), 0) + 2 / np.sqrt(points.shape[1]))
+    return float(max(likeness.max(), 0) + 2 / np.sqrt(phasors.shape[1]))
 
 
 def _time_inflation(white: Floats) -> Floats:

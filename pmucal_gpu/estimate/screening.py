@@ -6,8 +6,9 @@ from typing import Self
 import numpy as np
 
 from pmucal_gpu.common.arrays import Complexes, Flags, Floats, Integers
-from pmucal_gpu.estimate.exact import real_parts, residual_matrix, series_current, unbiased
-from pmucal_gpu.estimate.rounding import Rounding
+from pmucal_gpu.estimate.noise import Rounding
+from pmucal_gpu.estimate.points import Points, real_parts
+from pmucal_gpu.model.equations import pi_residuals, series_current
 from pmucal_gpu.model.line import Line, parameters_pu
 
 REASONS = ("kept", "switched_out", "frozen", "disturbance", "spike")
@@ -34,7 +35,8 @@ class Screen:
     scale: Floats
 
     @classmethod
-    def learn(cls, features: Complexes, line: Line, rounding: Rounding) -> Self:
+    def learn(cls, sample: Points, line: Line, rounding: Rounding) -> Self:
+        features = _features(sample)
         magnitudes = np.abs(features[:4])
         usual_voltage = np.quantile(magnitudes[:2], 0.9, axis=1)
         # A live line draws at least its charging current. The cap guards against a wrong reference B.
@@ -49,11 +51,12 @@ class Screen:
         live = live[:, :: -(-live.shape[1] // _MOST_TO_LEARN_FROM)]
         usual_current = max(float(np.median(np.abs(series_current(live)))), 1e-3)
         matrix, scale = _robust_fit(live, line, _noise_growth(live, usual_current))
-        scale = np.maximum(scale, np.tile(np.abs(matrix[:, :4]) @ rounding.step, 2) / 4)
+        scale = np.maximum(scale, np.tile(np.abs(matrix[:, :4]) @ rounding.step.mean(axis=1), 2) / 4)
         return cls(usual_voltage, dead_current, freeze_lengths, usual_current, matrix, scale)
 
-    def reasons(self, features: Complexes) -> Integers:
+    def reasons(self, frames: Points) -> Integers:
         """For each of a run of frames, its position in `REASONS`."""
+        features = _features(frames)
         reasons = _gross_reasons(
             np.abs(features[:4]), self.usual_voltage, self.dead_current, self.freeze_lengths
         )
@@ -64,6 +67,10 @@ class Screen:
             disturbed = reasons == DISTURBANCE
             reasons[disturbed & (_run_lengths(disturbed) < _SHORTEST_DISTURBANCE)] = SPIKE
         return reasons
+
+
+def _features(frames: Points) -> Complexes:
+    return np.vstack([frames.positive(frames.phasors), frames.positive(frames.units)])
 
 
 def _gross_reasons(
@@ -106,10 +113,11 @@ def _robust_fit(features: Complexes, line: Line, growth: Floats) -> tuple[Comple
     frames and then on all that the fit could explain. A frame at a load that the fit has not yet seen is
     judged by how far the fit may be out there, so a second load level is taken in and a spike is not.
     """
-    reference = residual_matrix(unbiased(line), "ratio")
+    r, x, b = parameters_pu(line)
+    reference = pi_residuals(np.eye(4, 8, dtype=complex), complex(r, x), 1j * b)
     basis = np.vstack([[0.5, 0.5] + [0] * 6, [0, 0, 0.5, -0.5] + [0] * 4, np.eye(4, 8, 4)])
     regressors, start = basis @ features, reference @ features
-    impedance = abs(complex(*parameters_pu(line)[:2]))
+    impedance = abs(complex(r, x))
     prior_sd = np.array([[1, 0.05, *[0.01] * 4], [1, 0.3 * impedance, *[0.01] * 4]])
 
     residuals = start - (np.median(start.real, axis=1) + 1j * np.median(start.imag, axis=1))[:, None]

@@ -1,8 +1,10 @@
 """A few frames of a recording, chosen by their time alone, so that neighbouring lines choose the same."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pmucal_gpu.common.arrays import Complexes, Integers
+from pmucal_gpu.common.arrays import Complexes, Flags, Integers
+from pmucal_gpu.model.recording import Frames
 
 SKETCH_FRAMES = 1024
 
@@ -10,19 +12,28 @@ SKETCH_FRAMES = 1024
 class Sketch:
     """Keeps the frames whose time has the smallest hash, so two sketches share a sample of any overlap."""
 
-    def __init__(self, sample_time_ns: Integers) -> None:
+    def __init__(self, sample_time_ns: Integers, by_phase: bool = False) -> None:
         self._period_ms = _nominal_period_ms(sample_time_ns)
         self.time_ms = np.empty(0, np.int64)
         self.phasors = np.empty((4, 0), np.complex64)
+        self.phases = np.empty((4, 3, 0), np.complex64) if by_phase else None
 
-    def add(self, time_ns: Integers, phasors: Complexes) -> None:
+    def add(self, frames: Frames, good: Flags) -> None:
         # Snapping to the reporting grid removes jitter and the rounding of stamps.
-        time_ms = np.rint(np.rint(time_ns / (self._period_ms * 1e6)) * self._period_ms).astype(np.int64)
+        time_ms = np.rint(np.rint(frames.time_ns[good] / (self._period_ms * 1e6)) * self._period_ms).astype(
+            np.int64
+        )
         chosen = _smallest_hashes(time_ms)
         time_ms, first = np.unique(np.concatenate([self.time_ms, time_ms[chosen]]), return_index=True)
         kept = np.sort(_smallest_hashes(time_ms))
-        self.time_ms = time_ms[kept]
-        self.phasors = np.hstack([self.phasors, phasors[:, chosen].astype(np.complex64)])[:, first[kept]]
+        self.time_ms, new = time_ms[kept], np.flatnonzero(good)[chosen]
+
+        def merged(held: NDArray[np.complex64], read: Complexes) -> NDArray[np.complex64]:
+            return np.concatenate([held, read[..., new]], axis=-1, dtype=np.complex64)[..., first[kept]]
+
+        self.phasors = merged(self.phasors, frames.phasors)
+        if self.phases is not None and frames.phases is not None:
+            self.phases = merged(self.phases, frames.phases)
 
 
 def _nominal_period_ms(time_ns: Integers) -> float:

@@ -10,6 +10,8 @@ ENDS = ("s", "r")
 PHASES = ("a", "b", "c")
 PHASORS = ("vs", "vr", "is", "ir")
 AXES = ("r", "x", "b")
+LINE_PARAMETERS = (*AXES, "g")
+END_WORDS = {"s": "sending", "r": "receiving"}
 # A clock turns every angle at its end.
 CLOCK_ENDS = {"clock_s": "s", "clock_r": "r"}
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pmucal_gpu.common.arrays import Complexes, Floats
-from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS, PHASES, PHASORS
+from pmucal_gpu.model.channels import CHANNEL_BY_NAME, PHASES, PHASORS
 from pmucal_gpu.options.settings import BiasModel
 
 
@@ -36,8 +36,6 @@ def _moved(phasors_pu: Complexes, magnitude: Floats, angle: Floats, model: BiasM
 
 
 def _tables(bias: Mapping[str, float], by_phase: bool) -> tuple[Floats, Floats]:
-    bias = bias if isinstance(bias, Mapping) else dict(zip(CHANNELS, bias, strict=True))
-
     def of(name: str) -> float:
         return bias.get(name, bias.get(CHANNEL_BY_NAME[name].positive_sequence.name, 0.0))
 

@@ -23,8 +23,12 @@ def sequences(phases: Complexes) -> Complexes:
 
 
 def times(immittance: Immittance, phasor: Complexes) -> Complexes:
-    if phasor.ndim == 1 or np.ndim(immittance) < 3:
+    if isinstance(immittance, complex | float | int) or immittance.ndim < 3:
         return immittance * phasor
+    if immittance.shape[-2] == 1:
+        return immittance[..., 0, :] * phasor
+    if immittance.shape[-1] == 1:
+        return immittance[..., 0] @ phasor
     return (immittance * phasor[..., None, :, :]).sum(axis=-2)
 
 
@@ -37,7 +41,9 @@ def series_current(phasors: Complexes, y: Immittance = 0) -> Complexes:
 def pi_residuals(phasors: Complexes, z: Immittance, y: Immittance) -> Complexes:
     """The current balance and the voltage drop that a line leaves over: the paper's equations 3 and 4."""
     vs, vr, i_s, i_r = phasors
-    return np.stack([i_s + i_r - times(y, vs + vr) / 2, vs - vr - times(z, series_current(phasors, y))])
+    balance = i_s + i_r - times(y / 2, vs + vr)
+    drop = vs - vr - times(z, series_current(phasors, y))
+    return np.stack(np.broadcast_arrays(balance, drop))
 
 
 def pi_phasors(vs: Complexes, vr: Complexes, z: complex, y: complex) -> Complexes:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmucal_gpu.common.arrays import Complexes
-from pmucal_gpu.estimate.exact import real_parts
 from pmucal_gpu.estimate.noise import SPLIT_DOUBT, variance_of_mean
+from pmucal_gpu.estimate.points import real_parts
 from pmucal_gpu.model.line import base_amps
 from pmucal_gpu.network.members import FEWEST_COMMON_FRAMES, Constraint, End, common_frames
 from pmucal_gpu.network.types import LeftOut

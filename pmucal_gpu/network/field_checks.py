@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from pmucal_gpu.estimate.verdict import suspects
+from pmucal_gpu.diagnosis.status import suspects
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.network.majority import CHANNELS_OF, Deadlock
 from pmucal_gpu.network.types import FieldCheck, NetworkLine

@@ -1,13 +1,13 @@
 """Connected lines as one sparse model. Its variables are each line's `FAULTS`, counted once where shared."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from pmucal_gpu.common.arrays import Floats, Integers
-from pmucal_gpu.estimate.priors import FAULT_EFFECT, FAULTS, Spreads, spreads
+from pmucal_gpu.common.arrays import Flags, Floats, Integers
+from pmucal_gpu.estimate.faults import fault_table
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.network.elimination import Factor, Marginals, SparseGaussian
 from pmucal_gpu.network.members import Constraint, End, Member, excess
@@ -17,6 +17,14 @@ from pmucal_gpu.options.settings import Settings
 _FINEST_BIAS_SD = 1e-5
 _OPEN_SD = 0.05
 _NO_INFORMATION = 1.0
+FAULTS, FAULT_EFFECT = fault_table(Settings()).names, fault_table(Settings()).effect
+
+
+@dataclass(frozen=True, eq=False)
+class Spreads:
+    healthy: Floats
+    faulty: Floats
+    possible: Flags
 
 
 class Island:
@@ -33,7 +41,7 @@ class Island:
             for side, bus in enumerate((member.line.from_bus, member.line.to_bus)):
                 bus_of[variables[side::2]] = buses.setdefault(bus, len(buses))
             settings = member.line.result.settings
-            own = spreads(settings.accuracy_class, tuple(settings.trust))
+            own = fault_table(settings)
             healthy[variables] = np.minimum(healthy[variables], own.healthy)
             faulty[variables] = np.minimum(faulty[variables], own.faulty)
             possible[variables] &= own.possible
@@ -51,7 +59,7 @@ class Island:
     def settings(self, member: Member) -> Settings:
         """The line's own, trusting a shared VT that another line trusts."""
         own = member.line.result.settings
-        possible = spreads(own.accuracy_class, tuple(own.trust)).possible
+        possible = fault_table(own).possible
         inherited = np.flatnonzero((possible & ~self.spreads.possible[self.variables[member]])[:8])
         return replace(own, trust=(*own.trust, *(CHANNELS[channel] for channel in inherited)))
 

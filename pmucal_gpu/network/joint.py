@@ -6,8 +6,7 @@ from dataclasses import replace
 
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.progress import Progress, no_progress
-from pmucal_gpu.estimate.conclusion import OWN_FINDINGS, conclude
-from pmucal_gpu.estimate.tabulate import Context
+from pmucal_gpu.diagnosis.conclusion import revised as weighed_again
 from pmucal_gpu.network.buses import connect
 from pmucal_gpu.network.field_checks import rank_field_checks
 from pmucal_gpu.network.island import Island
@@ -64,32 +63,20 @@ def calibrate_network(lines: Sequence[NetworkLine], progress: Progress = no_prog
 
 
 def _revised(member: Member, position: int, island: Island, solution: Solution) -> Result | LeftOut:
-    alone, estimate = member.line.result, member.estimate
+    alone = member.line.result
     factor, target = island.likelihood(position, solution.marginals, solution.precision, solution.shift)
-    context = Context(
-        member.summary.likelihood, alone.reference, estimate.bias_model, estimate.noise, estimate.frequency_hz
-    )
     message = (
         f"Calibrated together with {len(island.members) - 1} other lines. "
         f"By itself this line is {alone.status.replace('_', ' ')}."
     )
-    known = [f for f in alone.findings if f.level == "note" or f.code not in OWN_FINDINGS]
-    found = conclude(
-        factor, target, context, island.settings(member), [Finding("network", message, "note"), *known]
-    )
+    likelihood = replace(member.summary.likelihood, factor=factor, target=target)
+    found = weighed_again(alone, likelihood, [Finding("network", message, "note")], island.settings(member))
     if any(finding.code in ("no_explanation", "implausible_bias") for finding in found.findings):
         message = (
             f"Line {member.line.name} keeps its own result: nothing explains both it and its neighbours."
         )
         return LeftOut(line=member.line.name, bus=None, code="network_conflict", message=message)
-    return replace(
-        alone,
-        status=found.status,
-        verdict=found.verdict,
-        advice=(*(change.description for change in alone.changes), *found.advice),
-        estimate=found.estimate,
-        findings=found.findings,
-    )
+    return found
 
 
 def _findings_by_line(

@@ -12,8 +12,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from pmucal_gpu.common.arrays import Floats
-from pmucal_gpu.estimate.priors import FAULT_EFFECT
-from pmucal_gpu.network.island import Island
+from pmucal_gpu.network.island import FAULT_EFFECT, Island
 from pmucal_gpu.network.members import Member
 
 Quantity = Literal["v_mag", "i_mag", "angle"]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pmucal_gpu.common.arrays import Complexes, Floats, Integers
-from pmucal_gpu.estimate.refine import posterior_of
+from pmucal_gpu.estimate.likelihood import posterior_of
 from pmucal_gpu.network.types import NetworkLine
 from pmucal_gpu.result import Estimate, Summary
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.common.progress import Progress
-from pmucal_gpu.estimate.priors import independent_mixtures
+from pmucal_gpu.estimate.faults import EXACT_SD, LOOSE, RARE, fault_table
 from pmucal_gpu.network.elimination import Marginals
 from pmucal_gpu.network.island import Island
+from pmucal_gpu.options.settings import Settings
 
 _MOST_ROUNDS = 30
 _DAMPING = 0.5
@@ -26,7 +27,11 @@ class Solution:
 
 
 def propagate(island: Island, progress: Progress) -> Solution:
-    weights, variances = independent_mixtures(island.spreads, island.kinds())
+    table, spread, kinds = fault_table(Settings()), island.spreads, island.kinds()
+    chance, healthy = table.chance[kinds] * spread.possible, np.maximum(spread.healthy, EXACT_SD)
+    weights = np.array([each * share for each in (1 - chance, chance) for share in (1 - RARE, RARE)])
+    gross = spread.faulty * (table.gross / table.faulty)[kinds]
+    variances = np.square([healthy, healthy * LOOSE, spread.faulty, gross])
     precision, shift = 1 / (weights * variances).sum(axis=0), np.zeros(weights.shape[1])
     found = island.gaussian.solve(precision, shift)
     for done in range(_MOST_ROUNDS):

@@ -31,7 +31,7 @@ def bias_chart(
     """The magnitudes or the angles, each with its interval over the band that its class allows."""
     names = [name for name in bias if is_angle(name) == angles]
     scale, unit = in_display_units(names[0], 1.0)
-    limits = dict(zip(CHANNELS, class_limits(accuracy_class), strict=True))
+    limits = class_limits(accuracy_class)
     extents = [
         abs(v) for name in names for v in (limits[name], bias[name].value, bias[name].low, bias[name].high)
     ]

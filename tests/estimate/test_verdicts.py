@@ -29,7 +29,7 @@ def test_an_angle_fault_is_located(channel):
     assert (result.status, faulty(result)) == ("biased", {channel})
     assert result.estimate.explanations[0].probability > 0.9
     assert result.estimate.bias[channel].value == pytest.approx(0.01, abs=2e-4)
-    assert "angle lags by 0.5" in result.verdict
+    assert ") lags by 0.5" in result.verdict
 
 
 @pytest.mark.parametrize(("wrong", "right"), [("vs", "vr"), ("ir", "is")])

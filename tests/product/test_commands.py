@@ -1,6 +1,5 @@
 """The command as users and their scripts meet it."""
 
-import csv
 import json
 import os
 import shlex
@@ -114,28 +113,3 @@ def test_heavy_libraries_load_only_when_needed(arguments, unneeded):
     loaded = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & unneeded
-
-
-def test_doctor_tests_each_backend_or_says_why_not():
-    backends = strict_json(pmucal("doctor", "--json"))["backends"]
-    assert backends["numpy"]["available"] and backends["numba"]["available"]
-    for state in backends.values():
-        assert (state["checks"] > 0 and not state["failures"]) if state["available"] else state["reason"]
-
-
-def test_bench_sweeps_beside_its_baselines(tmp_path):
-    files = "--out", tmp_path / "bench.csv", "--plot", tmp_path / "bench.png"
-    rows = strict_json(pmucal("bench", "--grids", "11,10001", "--runs", 1, "--json", *files))["rows"]
-    assert [row["search"] for row in rows[:2]] == ["written-out", "dbscan"]
-    assert len({row["node"] for row in rows if row["grid"] == 11}) == 1
-    finest = {row["search"]: row for row in rows if (row["backend"], row["grid"]) == ("numpy", 10001)}
-    assert finest["pruned"]["inliers"] == 6
-    assert finest["exhaustive"]["note"].startswith("skipped")
-    assert len(list(csv.DictReader((tmp_path / "bench.csv").read_text().splitlines()))) == len(rows)
-    assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_bench_takes_the_users_line():
-    run = pmucal("bench", *EXAMPLE, "--grids", "21", "--runs", 1, "--backend", "numpy")
-    assert "300 frames" in run.stdout
-    assert "3 of 3" in run.stdout

@@ -10,7 +10,7 @@ import pytest
 from tests.support import ROOT, require
 
 LINE = ["--kv", "500", "--r-ohm", "2.1", "--x-ohm", "45", "--b-us", "550"]
-SHOW_KERNELS = "from pmucal_gpu.scan import cuda_backend as c; print(c.__file__, c.kernel_source())"
+SHOW_KERNELS = "from pmucal_gpu.scan.backends import cuda_kernel as c; print(c.__file__, c.kernel_source())"
 
 
 def output(*command, **options):

@@ -1,0 +1,80 @@
+"""From a likelihood to the estimate, the status and the words, for one line alone or with outside help."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.diagnosis import findings as finding_rules
+from pmucal_gpu.diagnosis import wording
+from pmucal_gpu.diagnosis.names import Names, describe
+from pmucal_gpu.diagnosis.status import status_of
+from pmucal_gpu.estimate.refine import Analysis
+from pmucal_gpu.estimate.tabulate import Context, assess
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.options.settings import Settings
+from pmucal_gpu.result import Estimate, Explanation, Likelihood, Result, Span, Status
+
+
+@dataclass(frozen=True)
+class Case:
+    """What is known of a line besides its likelihood."""
+
+    settings: Settings
+    names: Names = field(default_factory=Names)
+    span: Span | None = None
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    status: Status
+    verdict: str
+    advice: tuple[str, ...]
+    estimate: Estimate
+    findings: tuple[Finding, ...]
+
+
+def conclude_analysis(analysis: Analysis, case: Case, known: Sequence[Finding] = ()) -> Conclusion:
+    known = [*known, *finding_rules.of_quality(analysis.quality)]
+    return conclude(analysis.likelihood, analysis.context, case, known)
+
+
+def revised(
+    result: Result, likelihood: Likelihood, added: Sequence[Finding] = (), settings: Settings | None = None
+) -> Result:
+    """A refined result weighed again, on a likelihood to which neighbours or earlier nights have added."""
+    assert result.estimate
+    known = [f for f in result.findings if f.level == "note" or f.code not in finding_rules.OWN_FINDINGS]
+    case = Case(settings or result.settings, Names.of(result.terminals), result.span)
+    found = conclude(likelihood, Context.of(result.estimate, result.reference), case, [*added, *known])
+    return replace(
+        result,
+        status=found.status,
+        verdict=found.verdict,
+        advice=(*(change.description for change in result.changes), *found.advice),
+        estimate=found.estimate,
+        findings=found.findings,
+    )
+
+
+def conclude(likelihood: Likelihood, context: Context, case: Case, known: Sequence[Finding]) -> Conclusion:
+    settings, line, names = case.settings, context.line, case.names
+    assessment = assess(likelihood, context, settings)
+    findings = [*known, *finding_rules.of_assessment(assessment, line, settings.alpha, names, case.span)]
+    status, estimate = status_of(assessment, findings), _described(assessment.estimate, line, names)
+    return Conclusion(
+        status,
+        wording.verdict_for(status, estimate, findings, settings, names),
+        wording.advice_for(status, estimate, findings, line, settings, names),
+        estimate,
+        tuple(findings),
+    )
+
+
+def _described(estimate: Estimate, line: Line, names: Names) -> Estimate:
+    def worded(explanations: Sequence[Explanation]) -> tuple[Explanation, ...]:
+        return tuple(
+            replace(each, description=describe(each, estimate, line, names)) for each in explanations
+        )
+
+    phases = estimate.phases and replace(estimate.phases, explanations=worded(estimate.phases.explanations))
+    return replace(estimate, explanations=worded(estimate.explanations), phases=phases)

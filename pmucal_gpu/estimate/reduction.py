@@ -1,0 +1,115 @@
+"""The one pass over a recording: screen its frames, and reduce them to a bounded number of means."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmucal_gpu.common.arrays import Complexes, Integers
+from pmucal_gpu.common.progress import Progress, no_progress
+from pmucal_gpu.estimate.noise import Rounding, beyond_voltage, load_weights
+from pmucal_gpu.estimate.points import Points, Rotation, group_means
+from pmucal_gpu.estimate.screening import KEPT, REASONS, Screen
+from pmucal_gpu.estimate.sketch import Sketch
+from pmucal_gpu.model.equations import series_current
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, chunks, sample_runs
+
+_MOST_POINTS = 8192
+_FEWEST_POINTS = 32
+_CHUNK_FRAMES = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """All that the estimate keeps of a recording, whatever its length."""
+
+    # The kept frames in groups of one size, as small as memory allows.
+    fine: Points
+    # How many of those make one point of the fit.
+    group: float
+    used: int
+    dropped: dict[str, int]
+    # Kept frames from all over the recording, not averaged.
+    sample: Points
+    sketch: Sketch
+    rounding: Rounding
+
+    @property
+    def points(self) -> Points:
+        return self.fine.averaged(self.group)
+
+
+def reduce_frames(
+    store: FrameStore, line: Line, rotation: Rotation | None = None, progress: Progress = no_progress
+) -> Reduction:
+    """With a `rotation`, each phase is kept where the frames have three."""
+    frames = sample_runs(store)
+    sample = Points.of(frames, line, rotation)
+    rounding = Rounding.of(np.abs(sample.phasors))
+    screen: Screen | None = Screen.learn(sample, line, rounding)
+    kept = _reasons(screen, sample) == KEPT
+    if np.count_nonzero(kept) < FEWEST_FRAMES:
+        # Nothing would be left. The fit then shows that these frames say nothing.
+        screen, kept = None, np.ones(len(frames), bool)
+
+    group = -(-len(store) // _MOST_POINTS)
+    sketch = Sketch(frames.time_ns, sample.phase_count > 1)
+    counts = np.zeros(len(REASONS), int)
+    means = []
+    for chunk in chunks(store, max(_CHUNK_FRAMES // group, 4) * group):
+        points = Points.of(chunk, line, rotation)
+        reasons = _reasons(screen, points)
+        counts += np.bincount(reasons, minlength=len(REASONS))
+        good = slice(None) if not reasons.any() else reasons == KEPT
+        means.append(points[good].averaged(group))
+        sketch.add(chunk, reasons == KEPT)
+        progress("Screening frames", int(counts.sum()), len(store))
+
+    fine = Points.joined(means)
+    if len(fine) < _FEWEST_POINTS:
+        fine = sample[kept]
+    dropped = {reason: int(count) for reason, count in zip(REASONS, counts, strict=True) if count}
+    used = dropped.pop(REASONS[KEPT], 0)
+    return Reduction(fine, _group_size(fine), used, dropped, sample[kept], sketch, rounding)
+
+
+def without_trend(seen: Reduction) -> Reduction:
+    """Take out whatever follows time, so that a drifting bias cannot pass for an effect of a rising load."""
+
+    def level(rows: Complexes) -> Complexes:
+        time = np.linspace(-1, 1, rows.shape[-1])
+        return rows - (rows @ time)[..., None] * (time / (time @ time))
+
+    fine, sample = (
+        replace(each, phasors=level(each.phasors), units=level(each.units))
+        for each in (seen.points, seen.sample)
+    )
+    return replace(seen, fine=fine, group=1, sample=sample)
+
+
+def _reasons(screen: Screen | None, frames: Points) -> Integers:
+    return screen.reasons(frames) if screen else np.full(len(frames), KEPT)
+
+
+def _group_size(fine: Points) -> float:
+    """Average as far as the changes in load survive it.
+
+    Noise in the currents passes for a change in load and biases the fit. Where load moves slowly, averaging
+    removes that noise and loses nothing; where every frame is another operating point, it would lose all.
+    """
+    phasors = fine.positive(fine.phasors)
+    sizes = [1]
+    while round(len(fine) / sizes[-1]) >= 2 * _FEWEST_POINTS:
+        sizes.append(2 * sizes[-1])
+    worth = {size: _load_information(group_means(phasors, size)) for size in sizes}
+    return max((size for size in sizes if worth[size] >= 0.8 * max(worth.values())), default=1)
+
+
+def _load_information(phasors: Complexes) -> float:
+    _, _, i_s, i_r = phasors
+    load = beyond_voltage(phasors, series_current(phasors))
+    # The sum of the currents holds no load, so it shows their noise before anything is fitted.
+    noise = float(np.var(beyond_voltage(phasors, i_s + i_r))) / 4
+    spread = float(np.var(load))
+    reliability, trust = load_weights(spread, noise, phasors.shape[1])
+    return spread * (reliability * trust) ** 2

@@ -11,7 +11,7 @@ from pmucal_gpu.common.text import printable
 def doctor(as_json: Json = False) -> None:
     """Show which backends work and why the others do not, and test each against the rule."""
     from pmucal_gpu.scan import backends, dbscan
-    from pmucal_gpu.scan.bench.machine import describe_machine
+    from pmucal_gpu.scan.bench.machine import dask_cuda_obstacle, describe_machine
     from pmucal_gpu.scan.bench.selftest import self_test
 
     def say(label: str, text: str) -> None:
@@ -39,9 +39,15 @@ def doctor(as_json: Json = False) -> None:
             say("", f"{check.search}, {check.case}: {check.failure}")
     cuml = "there is no working GPU" if backends.obstacle("cuda") else dbscan.cuml_obstacle()
     say("cuml", f"unavailable: {cuml}; zero regions are grouped on the CPU" if cuml else "works")
+    dask_cuda = dask_cuda_obstacle()
+    without = "`fleet --workers` shares this machine's GPUs without it"
+    say("dask-cuda", f"unavailable: {dask_cuda}; {without}" if dask_cuda else "loads, and finds a GPU")
 
     if as_json:
-        clustering = {"available": not cuml, "reason": cuml}
-        print(json.dumps({"format": 1, "machine": machine, "backends": found, "cuml": clustering}, indent=2))
+        rapids = {
+            name: {"available": not reason, "reason": reason}
+            for name, reason in (("cuml", cuml), ("dask_cuda", dask_cuda))
+        }
+        print(json.dumps({"format": 1, "machine": machine, "backends": found, **rapids}, indent=2))
     if faulty := [backend for backend, state in found.items() if state["failures"]]:
         raise PmucalError(f"The self-test failed on {', '.join(faulty)}. Name another --backend.")

@@ -10,8 +10,9 @@ import numpy as np
 
 from pmucal_gpu.common.arrays import Floats, Integers
 from pmucal_gpu.common.errors import first_line
+from pmucal_gpu.scan.backends import is_installed
 
-# Up to here, comparing every pair is far quicker than importing SciPy.
+# Up to here, comparing every pair is far quicker than importing SciPy or cuML.
 _FEW_POINTS = 1024
 _CUML_BATCH_MB = 64
 
@@ -19,7 +20,7 @@ _CUML_BATCH_MB = 64
 def cluster(points: Floats, radius: float, *, on_gpu: bool = False) -> Integers:
     """For each point, a row of `points`, the position of its cluster's first point."""
     labels = None
-    if on_gpu and not cuml_obstacle():
+    if on_gpu and len(points) > _FEW_POINTS and not cuml_obstacle():
         # The CPU gives the same clusters, so a GPU that has since filled up costs nothing.
         with suppress(Exception):
             labels = by_cuml(points, radius)
@@ -32,12 +33,12 @@ def cluster(points: Floats, radius: float, *, on_gpu: bool = False) -> Integers:
 @cache
 def cuml_obstacle() -> str | None:
     """Why cuML cannot be used, or None. It imports without a GPU, so only a fit shows that it works."""
+    if not is_installed("cuml"):
+        return "cuML is not installed; it comes with the extra rapids"
     try:
         a, b, c, d = by_cuml(np.array([[0.0, 0, 0], [9, 9, 9], [1, 0, 0], [0, 9, 0]]), 1.5)
-    except ModuleNotFoundError:
-        return "cuML is not installed (it comes with the extra rapids)"
     except Exception as error:
-        return first_line(error)
+        return f"cuML does not load, or cannot cluster four trial points ({first_line(error)})"
     return None if a == c and len({a, b, d}) == 3 else "its trial clusters are wrong"
 
 

@@ -80,7 +80,7 @@ def paper_map(store: FrameStore, line: Line, progress: Progress = no_progress) -
         columns[:, _MISFIT, _WIDTH:] = reference[:, None] - computed
         factors = np.asarray(np.linalg.qr(columns.mT, mode="r"))
         current = np.abs(series_current(phasors))
-        current_moments += len(current), current.sum(), current @ current
+        current_moments += np.array([len(current), current.sum(), current @ current])
     frames, total, squares = current_moments
     _require_frames(int(frames), len(store))
     spread = np.sqrt(max(1 - total**2 / (frames * squares), 0.0))

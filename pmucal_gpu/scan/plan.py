@@ -23,6 +23,9 @@ _DENSE_FRAME_NODES_A_SECOND = {"cuda": 5e9, "numpy": 1e8}
 _DENSE_SCORING_FRAMES = 5
 _PRUNED_S = 0.008
 _NUMBA_LOAD_S = 1.0
+# Importing CuPy, opening a context and a first compile; then the copies and launches of any one search.
+_GPU_START_S = 2.0
+_GPU_SEARCH_S = 0.02
 _LONGEST_S = 86400
 # An automatic grid is thinned until a search of every node takes about this long.
 _LONGEST_AUTO_S = 60
@@ -33,6 +36,9 @@ _STEP_TOLERANCES = 0.25
 # Automatic grids refine the paper's 101 nodes, so they hold the reference and never score worse than those.
 _PAPER_STEPS = 100
 
+# The time that a running GPU would have saved this process so far.
+_gpu_savings_s = 0.0
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -41,8 +47,11 @@ class Plan:
     search: SearchName
 
 
-def check_scan_settings(settings: Settings) -> None:
-    """Refuse, before any file is read, a scan that cannot run."""
+def check_scan_settings(settings: Settings, *, start_backend: bool = True) -> None:
+    """Refuse, before any file is read, a scan that cannot run.
+
+    A process that leaves the scans to workers must not start the backend: its context could lock them out.
+    """
     shape = named_shape(settings)
     if shape and max(shape) > MOST_NODES_AN_AXIS:
         raise InputError(
@@ -53,13 +62,17 @@ def check_scan_settings(settings: Settings) -> None:
         )
     if settings.backend == "numba" and settings.search == "dense":
         raise InputError("--search dense runs on --backend numpy or cuda; Numba has only the fused kernel.")
-    if settings.backend != "auto" and (reason := backends.obstacle(settings.backend)):
+    hindrance = backends.obstacle if start_backend else backends.absence
+    if settings.backend != "auto" and (reason := hindrance(settings.backend)):
         raise InputError(
             f"--backend {settings.backend} cannot run here: {reason}. "
             "Use --backend auto; `pmucal doctor` shows what works."
         )
     if shape and settings.search in ("exhaustive", "dense"):
-        _check_duration(shape, _backend(settings, shape, gpu=True), settings, FEWEST_FRAMES)
+        on_cpu: BackendName = "numpy" if settings.search == "dense" or backends.absence("numba") else "numba"
+        quickest: BackendName = "cuda" if backends.cuda_is_expected() else on_cpu
+        backend = quickest if settings.backend == "auto" else settings.backend
+        _check_duration(shape, backend, settings, FEWEST_FRAMES * (settings.search == "dense"))
 
 
 def make_plan(bias_map: BiasMap, settings: Settings, frames: int, *, gpu: bool = True) -> Plan:
@@ -67,18 +80,17 @@ def make_plan(bias_map: BiasMap, settings: Settings, frames: int, *, gpu: bool =
     named = named_shape(settings)
     alpha, tolerance = float(settings.alpha), float(settings.tolerance)
     shape = named or _affordable(Cube(bias_map, auto_shape(bias_map, alpha, tolerance), alpha, tolerance))
-    backend = _backend(settings, shape, gpu)
+    dense_frames = frames * (settings.search == "dense")
+    backend = _backend(settings, shape, dense_frames, gpu)
     search: SearchName
     if settings.search == "auto":
         search = "exhaustive" if expected_seconds(shape, backend) < _PRUNED_S else "pruned"
     else:
         search = settings.search
     if search != "pruned" and named:
-        _check_duration(shape, backend, settings, frames)
+        _check_duration(shape, backend, settings, dense_frames)
     elif search != "pruned":
-        shape = thinned(
-            shape, _LONGEST_AUTO_S / expected_seconds((1, 1, 1), backend, frames * (search == "dense"))
-        )
+        shape = thinned(shape, _LONGEST_AUTO_S / expected_seconds((1, 1, 1), backend, dense_frames))
     return Plan(Cube(bias_map, shape, alpha, tolerance), backend, search)
 
 
@@ -102,13 +114,27 @@ def _affordable(cube: Cube) -> Shape:
     return cube.shape
 
 
-def _backend(settings: Settings, shape: Shape, gpu: bool) -> BackendName:
+def _backend(settings: Settings, shape: Shape, dense_frames: int, gpu: bool) -> BackendName:
+    """The one that should finish first, its start included."""
     if settings.backend != "auto":
         return settings.backend
-    if gpu and not backends.obstacle("cuda"):
+    if settings.search in ("auto", "pruned"):
+        # Milliseconds, most of them spent on bounds, which only NumPy computes.
+        return "numpy"
+    numpy_s = expected_seconds(shape, "numpy", dense_frames)
+    can_compile = not dense_frames and not backends.absence("numba")
+    numba_s = _NUMBA_LOAD_S + expected_seconds(shape, "numba") if can_compile else math.inf
+    cuda_s = _GPU_SEARCH_S + expected_seconds(shape, "cuda", dense_frames)
+    if gpu and backends.cuda_is_expected() and _repays_starting_gpu(min(numpy_s, numba_s) - cuda_s):
         return "cuda"
-    repays = settings.search == "exhaustive" and expected_seconds(shape, "numpy") > _NUMBA_LOAD_S
-    return "numba" if repays and not backends.obstacle("numba") else "numpy"
+    return "numba" if numba_s < numpy_s and not backends.obstacle("numba") else "numpy"
+
+
+def _repays_starting_gpu(saving_s: float) -> bool:
+    """Savings add up, since the lines of a fleet can repay together what none would alone."""
+    global _gpu_savings_s
+    _gpu_savings_s += max(saving_s, 0)
+    return saving_s > 0 and _gpu_savings_s > _GPU_START_S
 
 
 def expected_seconds(shape: Shape, backend: BackendName, dense_frames: int = 0) -> float:
@@ -118,8 +144,8 @@ def expected_seconds(shape: Shape, backend: BackendName, dense_frames: int = 0) 
     return nodes / _NODES_A_SECOND[backend] / (backends.cpu_threads() if backend == "numba" else 1)
 
 
-def _check_duration(shape: Shape, backend: BackendName, settings: Settings, frames: int) -> None:
-    seconds = expected_seconds(shape, backend, frames * (settings.search == "dense"))
+def _check_duration(shape: Shape, backend: BackendName, settings: Settings, dense_frames: int) -> None:
+    seconds = expected_seconds(shape, backend, dense_frames)
     if seconds > _LONGEST_S:
         raise InputError(
             f"--search {settings.search} over {grid_text(shape)} nodes would take {duration(seconds)} on "

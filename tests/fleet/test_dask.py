@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -11,11 +12,13 @@ import pytest
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker
 
-from pmucal_gpu import PmucalError, Settings, calibrate_fleet
+from pmucal_gpu import InputError, PmucalError, Settings, calibrate_fleet, calibration
 from pmucal_gpu.fleet import cluster, job
 from pmucal_gpu.fleet.job import Job, run_job
 from pmucal_gpu.fleet.manifest import read_manifest
 from tests.fleet.fleets import free_port, listening_addresses, outcome, running, stored, wait_until
+from tests.lines import codes
+from tests.scan.emulation.device import emulated_gpu, slow_the_cpu
 
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS", "POLARS_MAX_THREADS")
 
@@ -116,11 +119,15 @@ class DeadlyClient:
             self.held.remove(self)
 
 
+def run_on(client, entries, equip=lambda job: job):
+    return cluster.Runner(client, "The cluster")([Job(entry, draw=False) for entry in entries], equip)
+
+
 @pytest.mark.parametrize("batch_s", [0, 100])
 def test_a_line_that_kills_workers_fails_alone(demo, batch_s, monkeypatch):
     monkeypatch.setattr(job, "_BATCH_S", batch_s)
     entries = read_manifest(demo, Settings(method="paper", grid=3))[:12]
-    parcels = cluster._run_all(DeadlyClient("B2-B3"), [Job(entry, draw=False) for entry in entries])
+    parcels = run_on(DeadlyClient("B2-B3"), entries)
     receipts = [parcel.receipt for parcel in parcels]
     assert sorted(receipt.name for receipt in receipts) == sorted(entry.name for entry in entries)
     (failed,) = (receipt for receipt in receipts if receipt.brief.status == "failed")
@@ -133,17 +140,76 @@ def test_a_worker_of_another_version_is_refused(manifest):
         run_job(Job(read_manifest(manifest, Settings())[0], draw=False, version="0.0.1"))
 
 
-@pytest.mark.parametrize(("gpus", "use_gpus", "expected"), [(4, True, 4), (1, True, None), (4, False, None)])
-def test_several_gpus_get_one_worker_each(gpus, use_gpus, expected, tmp_path, monkeypatch):
-    """dask-cuda is stood in for: this shows the choice and the arguments, not that it runs."""
+def test_an_error_of_the_caller_is_not_blamed_on_the_cluster(manifest):
+    def equip(job):
+        raise InputError("A stored night is damaged.")
+
+    with pytest.raises(InputError, match=r"^A stored night"):
+        list(run_on(DeadlyClient(None), read_manifest(manifest, Settings()), equip))
+
+
+def test_a_driver_that_kills_its_worker_costs_no_line(manifest, monkeypatch):
+    def crash(name, arguments):
+        raise SystemExit
+
+    class Client(DeadlyClient):
+        def submit(self, function, batch, pure):
+            def surviving(batch):
+                try:
+                    return function(batch)
+                except SystemExit:
+                    raise KilledWorker("job", SimpleNamespace(address="worker"), 3) from None
+
+            return super().submit(surviving, batch, pure)
+
+    results, calibrate = [], calibration.calibrate
+    monkeypatch.setattr(
+        calibration, "calibrate", lambda *a, **k: results.append(calibrate(*a, **k)) or results[-1]
+    )
+    slow_the_cpu(monkeypatch)
+    entries = read_manifest(manifest, Settings(method="paper", grid=21, search="exhaustive"))
+    with emulated_gpu() as gpu:
+        gpu.after_launch = crash
+        assert len(list(run_on(Client(None), entries))) == len(entries)
+    assert [result.scan.backend for result in results] == ["numpy"] * len(entries)
+    assert all("gpu_fallback" in codes(result) for result in results)
+
+
+@pytest.mark.parametrize(
+    ("backend", "modes", "refused"),
+    [("auto", [0, 0], False), ("cuda", [0, 0], False), ("auto", [3, 3], False), ("cuda", [3, 3], True)],
+)
+def test_a_fleet_is_sized_by_cores_however_few_the_gpus(backend, modes, refused, demo, tmp_path, monkeypatch):
     started = {}
+    monkeypatch.setattr(cluster, "CPU_COUNT", 16)
+    monkeypatch.setattr(cluster, "LocalCluster", lambda **options: started.update(options) or ExitStack())
+    monkeypatch.setattr(cluster, "Client", lambda address, **options: ExitStack())
+    jobs = [Job(entry, draw=False) for entry in read_manifest(demo, Settings(backend=backend))]
+    expected = pytest.raises(InputError, match="--workers 2 at most") if refused else ExitStack()
+    with emulated_gpu() as gpu, expected:
+        gpu.modes = modes
+        with cluster.dask_runner(jobs, workers=32, scheduler=None, scratch=tmp_path):
+            assert (started["n_workers"], started["host"]) == (16, "127.0.0.1")
+    assert not gpu.used and not gpu.allocators
 
-    def stand_in(kind):
-        return lambda **options: started.update({kind: options}) or ExitStack()
 
-    monkeypatch.setitem(sys.modules, "dask_cuda", SimpleNamespace(LocalCUDACluster=stand_in("cuda")))
-    monkeypatch.setitem(sys.modules, "dask_cuda.utils", SimpleNamespace(get_n_gpus=lambda: gpus))
-    monkeypatch.setattr(cluster, "LocalCluster", stand_in("cpu"))
-    with cluster.local_cluster(1000, use_gpus, tmp_path):
-        options = started["cuda" if expected else "cpu"]
-    assert (options["n_workers"], options["host"]) == (expected or CPU_COUNT, "127.0.0.1")
+BROKEN_NVML = """
+class NVMLError_LibraryNotFound(Exception): ...
+NVMLError_DriverNotLoaded = NVMLError_Unknown = NVMLError_LibraryNotFound
+def nvmlInit(): raise RuntimeError("Driver/library version mismatch")
+"""
+WORKER_NUMBERS = """
+import sys, pathlib
+from distributed import Client
+from pmucal_gpu.fleet.cluster import local_cluster
+
+with local_cluster(2, pathlib.Path()) as cluster, Client(cluster) as client:
+    found = client.run(lambda: sys.modules["pmucal_gpu.scan.backends.device"]._worker_number)
+print(sorted(found.values()))
+"""
+
+
+def test_real_workers_start_under_a_broken_driver_and_know_their_turn(tmp_path):
+    (tmp_path / "pynvml.py").write_text(BROKEN_NVML)
+    printed = subprocess.check_output([sys.executable, "-c", WORKER_NUMBERS], cwd=tmp_path, timeout=120)
+    assert printed == b"[0, 1]\n"

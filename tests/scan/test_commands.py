@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from pmucal_gpu.cli import main
+from pmucal_gpu.scan import backends
 from pmucal_gpu.scan.bench import sweep
 from tests.support import ROOT
 
@@ -34,10 +35,33 @@ def strict_json(text):
 
 
 def test_doctor_tests_each_backend_or_says_why_not(pmucal):
-    backends = strict_json(pmucal("doctor", "--json"))["backends"]
-    assert backends["numpy"]["available"] and backends["numba"]["available"]
-    for state in backends.values():
+    found = strict_json(pmucal("doctor", "--json"))["backends"]
+    assert found["numpy"]["available"] and found["numba"]["available"]
+    for state in found.values():
         assert (state["checks"] > 0 and not state["failures"]) if state["available"] else state["reason"]
+
+
+@pytest.mark.parametrize(
+    ("source", "reason"),
+    [
+        ("def get_gpu_count(): return 2", None),
+        ("def get_gpu_count(): raise OSError('Driver Not Loaded')", "cannot reach the NVIDIA driver"),
+        ("from dask import what_it_once_had", "does not load"),
+    ],
+)
+def test_doctor_reports_on_dask_cuda_and_cuml(pmucal, source, reason, no_gpu, tmp_path, monkeypatch):
+    (tmp_path / "dask_cuda").mkdir()
+    (tmp_path / "dask_cuda/__init__.py").write_text("")
+    (tmp_path / "dask_cuda/utils.py").write_text(source)
+    for module in ("dask_cuda", "dask_cuda.utils"):
+        monkeypatch.setitem(sys.modules, module, None)
+        monkeypatch.delitem(sys.modules, module)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(backends, "BACKENDS", ())
+    found = strict_json(pmucal("doctor", "--json"))
+    assert found["cuml"] == {"available": False, "reason": "there is no working GPU"}
+    assert found["dask_cuda"]["available"] == (reason is None)
+    assert (reason or "finds a GPU") in pmucal("doctor").splitlines()[-1]
 
 
 def test_bench_sweeps_beside_its_baselines(pmucal, tmp_path):
@@ -50,6 +74,12 @@ def test_bench_sweeps_beside_its_baselines(pmucal, tmp_path):
     assert finest["exhaustive"]["note"].startswith("skipped")
     assert len(list(csv.DictReader((tmp_path / "bench.csv").read_text().splitlines()))) == len(rows)
     assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_bench_measures_a_gpu(pmucal, device):
+    printed = pmucal("bench", "--grids", "21", "--runs", 1, "--backend", "cuda")
+    assert "Emulated" in printed
+    assert "3 of 3" in printed
 
 
 def test_bench_takes_the_users_line(pmucal):

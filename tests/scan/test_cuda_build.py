@@ -9,7 +9,7 @@ from importlib.util import find_spec
 import pytest
 
 from benchmarks import sass
-from pmucal_gpu.scan.backends import driver_is_present
+from pmucal_gpu.scan.backends.device import driver_is_present
 from tests.scan.emulation.device import NUMPY_NAMES
 from tests.support import ROOT, require
 
@@ -40,9 +40,15 @@ WITH_REAL_CUPY = f"""
 import cupy
 from pmucal_gpu import InputError, Settings, calibrate
 from pmucal_gpu.simulate.plain import PAPER_CASES, simulate
+from tests.scan.emulation.device import Device
 
 for name in {(*NUMPY_NAMES, "asarray", "empty", "get_default_memory_pool", "RawModule")}:
     getattr(cupy, name)
+for name in vars(Device().cuda):
+    getattr(cupy.cuda, name)
+for name in vars(Device().cuda.runtime):
+    getattr(cupy.cuda.runtime, name)
+assert cupy.cuda.Device.use and cupy.cuda.Device.compute_capability and cupy.get_default_memory_pool().malloc
 assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
 case = PAPER_CASES["ii"]
 print(calibrate(simulate(case), case.reference).scan.backend)
@@ -54,8 +60,9 @@ except InputError as error:
 
 
 def test_the_real_cupy_without_a_driver_falls_back():
-    require(find_spec("cupy"), "CuPy")
     if driver_is_present():
         pytest.skip("this machine has an NVIDIA driver")
-    printed = subprocess.check_output([sys.executable, "-c", WITH_REAL_CUPY], text=True)
-    assert printed.startswith("numpy\n--backend cuda cannot run here: cudaError")
+    require(find_spec("cupy"), "CuPy")
+    printed = subprocess.check_output([sys.executable, "-c", WITH_REAL_CUPY], text=True, cwd=ROOT)
+    assert printed.startswith("numpy\n--backend cuda cannot run here: the NVIDIA driver is absent")
+    assert "(cudaErrorInsufficientDriver" in printed

@@ -30,5 +30,5 @@ def test_more_than_four_billion_nodes():
 def test_cuml_finds_the_cpus_clusters():
     pytest.importorskip("cuml")
     assert dbscan.cuml_obstacle() is None
-    points = np.random.default_rng(0).integers(0, 20, (500, 3)).astype(float)
+    points = np.random.default_rng(0).integers(0, 30, (1500, 3)).astype(float)
     assert np.array_equal(dbscan.cluster(points, 1.8, on_gpu=True), dbscan.cluster(points, 1.8))

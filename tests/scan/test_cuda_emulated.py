@@ -1,20 +1,17 @@
 """The unchanged kernels on an emulated device, driven by the product's own launch code."""
 
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from pmucal_gpu import InputError, PmucalError, Settings
-from pmucal_gpu.scan import backends
 from pmucal_gpu.scan.backends import cuda_kernel
+from pmucal_gpu.scan.backends.cuda_kernel import CARD_THREADS
+from pmucal_gpu.scan.backends.kernel import rows_of
 from pmucal_gpu.scan.bench.selftest import self_test
-from pmucal_gpu.simulate.plain import PAPER_CASES
-from tests.lines import codes, run
 from tests.scan.cubes import STARTS, by_the_book, cubes, random_cube, searched
-
-
-def scan_case_ii(**choices):
-    return run(PAPER_CASES["ii"], settings=Settings(method="paper", grid=41, **choices))
 
 
 @pytest.mark.parametrize(("rounding", "backwards"), [("separate", False), ("fused", True)])
@@ -34,7 +31,9 @@ def test_the_kernels_return_the_rules_node(device, rounding, backwards):
 def test_the_doctors_self_test_passes_with_ragged_sizes_and_indices_past_32_bits(device):
     checks = list(self_test("cuda"))
     assert {check.failure for check in checks} == {None}
-    assert {"a ragged grid", "node indices past 2³²"} <= {check.case for check in checks}
+    assert {"a ragged grid", "a ragged grid, in long rows", "node indices past 2³²"} <= {
+        check.case for check in checks
+    }
 
 
 @pytest.mark.parametrize(
@@ -50,12 +49,6 @@ def test_the_self_test_catches_a_faulty_kernel(device, right, wrong):
     assert right in cuda_kernel.kernel_source()
     device.edit_source = lambda code: code.replace(right, wrong)
     assert any(check.failure for check in self_test("cuda"))
-
-
-def test_auto_takes_a_working_gpu(device):
-    result = scan_case_ii()
-    assert result.scan.backend == "cuda"
-    assert result.scan.regions == scan_case_ii(backend="numpy").scan.regions
 
 
 def test_the_launch_point_refuses_what_cupy_would_misread(device):
@@ -74,18 +67,6 @@ def test_the_launch_point_refuses_what_cupy_would_misread(device):
     assert not device.launches
 
 
-def test_a_winner_that_the_cpu_scores_differently_is_an_error(device):
-    assert backends.obstacle("cuda") is None
-
-    def flip_a_bit(name, arguments):
-        if name == "best_of_slots":
-            arguments[-1].view(np.ndarray)[1] -= 1
-
-    device.after_launch = flip_a_bit
-    with pytest.raises(PmucalError, match="scores differently on the CPU"):
-        scan_case_ii(search="exhaustive")
-
-
 def test_little_memory_shrinks_the_tiles(device):
     cube = random_cube(3, shape=(70, 80, 90))
     device.most_bytes = 300
@@ -93,22 +74,44 @@ def test_little_memory_shrinks_the_tiles(device):
     assert device.launches.count("scan_rows") > 2
 
 
-def test_no_memory_falls_back_with_a_finding_unless_cuda_was_named(device):
-    assert backends.obstacle("cuda") is None
-    device.most_bytes = 0
-    result = scan_case_ii()
-    assert (result.scan.backend, result.scan.line_error_pct["r"]) == ("numpy", -2)
-    assert "gpu_fallback" in codes(result)
-    with pytest.raises(PmucalError, match="--backend cuda failed: the GPU ran out of memory"):
-        scan_case_ii(backend="cuda")
+def test_memory_comes_from_the_pool_that_is_freed_whoever_set_another_allocator(device):
+    device.allocator = "cuML's"
+    for search in ("exhaustive", "dense"):
+        searched(random_cube(0), "cuda", search)
+    assert device.allocators == {device.get_default_memory_pool().malloc}
 
 
-def test_a_device_that_cannot_compile_is_not_used(device):
-    def fail(code):
-        raise RuntimeError("libnvrtc.so.13: cannot open shared object file")
+@pytest.fixture
+def large_card(device, monkeypatch):
+    monkeypatch.setattr(cuda_kernel, "CARD_THREADS", CARD_THREADS)
+    return device
 
-    device.edit_source = fail
-    (finding,) = [finding for finding in scan_case_ii().findings if finding.code == "gpu_fallback"]
-    assert "libnvrtc" in finding.message
-    with pytest.raises(InputError, match="libnvrtc"):
-        scan_case_ii(backend="cuda")
+
+@pytest.mark.parametrize(
+    "shape", [(101,) * 3, (301,) * 3, (1001,) * 3, (100_001, 3, 3), (3, 100_001, 301), (1201, 3401, 101)]
+)
+def test_every_launch_fills_a_large_card_or_gives_each_thread_one_strip(large_card, shape):
+    large_card.runs_kernels = False
+    searched(random_cube(0, shape=shape), "cuda", "exhaustive")
+    assert min(large_card.blocks) >= min(math.prod(shape) / 32 / 128, 2048)
+    assert max(large_card.row_lengths) <= 1024
+    # Pieces of rows overlap, and are padded to whole strips. Little of the work may be waste.
+    strips = np.ceil(np.array(large_card.row_lengths) / 32) @ large_card.blocks * 128
+    assert 1 <= 32 * strips / math.prod(shape) < 1.3
+
+
+@pytest.mark.parametrize("search", ["exhaustive", "pruned"])
+@pytest.mark.parametrize("shape", [(100_001, 3, 1), (1, 2, 100_001)])
+def test_a_lopsided_grid_is_cut_into_short_rows_that_miss_no_node(large_card, shape, search):
+    cube = random_cube(2, "healthy", shape, tolerance=0.1)
+    assert searched(cube, "cuda", search, "runner-up") == by_the_book(cube)
+    assert max(large_card.row_lengths) <= 32
+
+
+@given(st.tuples(*[st.integers(1, 3000)] * 3), st.integers(1, 5), st.sampled_from([1, 5000, CARD_THREADS]))
+def test_the_pieces_of_a_row_cover_it_and_stay_inside_it(shape, boxes, card_threads):
+    rows = rows_of(random_cube(0, shape=shape), shape)
+    corners, cut = cuda_kernel._cut_rows(np.full((3, boxes), 7), rows, card_threads)
+    covered = np.unique(corners[rows.axis, :, None] + np.arange(cut.length))
+    assert np.array_equal(covered, 7 + np.arange(rows.length))
+    assert (np.delete(corners, rows.axis, axis=0) == 7).all()

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 
 from pmucal_gpu import InputError, Settings, calibrate
-from pmucal_gpu.scan import backends, run_scan
+from pmucal_gpu.scan import run_scan
 from pmucal_gpu.scan.cube import places_in
 from pmucal_gpu.simulate.plain import PAPER_CASES, PAPER_LINE
 from tests.lines import codes, run
@@ -84,7 +84,6 @@ def test_auto_loads_numba_only_when_it_repays(monkeypatch):
     assert scanned(grid=501, search="exhaustive").scan.backend == "numba"
     assert scanned(grid=10001).scan.search == "pruned"
     monkeypatch.setitem(sys.modules, "numba", None)
-    monkeypatch.setattr(backends, "_numba_obstacle", backends._numba_obstacle.__wrapped__)
     assert scanned(grid=501, search="exhaustive").scan.backend == "numpy"
     with pytest.raises(InputError, match="Numba is not installed"):
         scanned(backend="numba")

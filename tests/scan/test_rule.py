@@ -58,7 +58,10 @@ def test_cuml_is_used_only_where_a_fit_succeeds(works, no_gpu, monkeypatch):
         return SimpleNamespace(fit_predict=fit_predict)
 
     monkeypatch.setitem(sys.modules, "cuml.cluster", SimpleNamespace(DBSCAN=cuml_dbscan))
+    monkeypatch.setitem(sys.modules, "cuml", SimpleNamespace())
+    monkeypatch.setattr(dbscan, "_FEW_POINTS", 4)
     points = np.array([[0.0, 0, 0], [5, 5, 5], [1, 1, 1], [5, 5, 6], [20, 0, 0]])
     assert dbscan.cluster(points, 1.8, on_gpu=True).tolist() == [0, 1, 0, 1, 4]
     assert (5 in fitted) == works
-    assert dbscan.cuml_obstacle() == (None if works else "CUDA driver version is insufficient")
+    obstacle = dbscan.cuml_obstacle()
+    assert obstacle is None if works else obstacle.endswith("points (CUDA driver version is insufficient)")

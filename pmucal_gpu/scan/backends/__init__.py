@@ -1,6 +1,5 @@
 """Which backends work on this machine, and their kernels. Nothing heavy loads until it is asked for."""
 
-import ctypes
 import os
 import sys
 from functools import cache
@@ -8,6 +7,7 @@ from importlib.util import find_spec
 from typing import Literal
 
 from pmucal_gpu.common.errors import first_line
+from pmucal_gpu.scan.backends import device
 from pmucal_gpu.scan.backends.kernel import Kernel
 from pmucal_gpu.scan.bias_map import Equations
 from pmucal_gpu.scan.cube import Cube
@@ -16,11 +16,20 @@ BackendName = Literal["cuda", "numba", "numpy"]
 BACKENDS: tuple[BackendName, ...] = ("cuda", "numba", "numpy")
 
 
+def absence(backend: BackendName) -> str | None:
+    """What a backend needs and this machine lacks. Asking loads no library and starts no GPU."""
+    if backend == "numba" and not is_installed("numba"):
+        return "Numba is not installed"
+    if backend == "cuda" and not is_installed("cupy"):
+        return "CuPy is not installed; install the extra cuda13, or cuda12 for an older driver or GPU"
+    if backend == "cuda" and "cupy" not in sys.modules and not device.driver_is_present():
+        return "no NVIDIA driver was found"
+    return None
+
+
 def obstacle(backend: BackendName) -> str | None:
-    """Why a backend cannot run here, or None once it has shown that it can."""
-    if backend == "cuda":
-        return _cuda_obstacle()
-    return _numba_obstacle() if backend == "numba" else None
+    """Why a backend cannot run here, or None once it has started and shown that it can."""
+    return absence(backend) or _trial_failure(backend)
 
 
 def make_kernel(backend: BackendName, cube: Cube, equations: Equations | None = None) -> Kernel:
@@ -52,46 +61,27 @@ def cpu_threads() -> int:
 
 def cuda_is_expected() -> bool:
     """Whether CuPy and a driver are both here, so that a failure is news to the user."""
-    return _installed("cupy") and driver_is_present()
+    return is_installed("cupy") and device.driver_is_present()
 
 
 @cache
-def driver_is_present() -> bool:
-    """Takes microseconds where there is none; importing CuPy to ask takes a second."""
-    try:
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-    except OSError:
-        return False
-    return True
+def _trial_failure(backend: BackendName) -> str | None:
+    if backend == "cuda":
+        from pmucal_gpu.scan.backends.cuda_kernel import trial_scan
 
+        try:
+            trial_scan()
+        except device.GpuError as error:
+            return str(error)
+    if backend == "numba":
+        try:
+            from pmucal_gpu.scan.backends.numba_kernel import compiled_kernel
 
-@cache
-def _cuda_obstacle() -> str | None:
-    if not _installed("cupy"):
-        return "CuPy is not installed; install the extra cuda12 or cuda13, to match the driver"
-    if "cupy" not in sys.modules and not driver_is_present():
-        return "no NVIDIA driver was found"
-    try:
-        from pmucal_gpu.scan.backends.cuda_kernel import probe
-
-        probe()
-    except Exception as error:
-        return first_line(error)
+            compiled_kernel()
+        except Exception as error:
+            return f"Numba does not load, or cannot compile for this CPU ({first_line(error)})"
     return None
 
 
-@cache
-def _numba_obstacle() -> str | None:
-    if not _installed("numba"):
-        return "Numba is not installed"
-    try:
-        from pmucal_gpu.scan.backends.numba_kernel import compiled_kernel
-
-        compiled_kernel()
-    except Exception as error:
-        return first_line(error)
-    return None
-
-
-def _installed(module: str) -> bool:
+def is_installed(module: str) -> bool:
     return sys.modules[module] is not None if module in sys.modules else find_spec(module) is not None

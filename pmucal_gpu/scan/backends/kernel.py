@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmucal_gpu.common.arrays import Integers
-from pmucal_gpu.common.errors import PmucalError
 from pmucal_gpu.scan.cube import Cube, Shape, as_shape
 from pmucal_gpu.scan.rule import Score
 
@@ -17,10 +16,6 @@ _ROUNDING = 2.0**-20
 _UNDERFLOW = 1e-30
 # A scaled bias of this size or more is surely an outlier. From 2 up, and only then, a float32 has bit 30 set.
 OUTLIER_FROM = 2.0
-
-
-class GpuError(PmucalError):
-    """The device could not finish. The CPU still can."""
 
 
 class Kernel(Protocol):

@@ -5,8 +5,11 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+from pmucal_gpu.common.errors import first_line
 from pmucal_gpu.scan import backends
 from pmucal_gpu.version import VERSION
+
+_LIBRARIES = ("numpy", "numba", "cupy", "cupy-cuda12x", "cupy-cuda13x", "cuml-cu12", "cuml-cu13", "dask-cuda")
 
 
 def describe_machine() -> dict[str, str]:
@@ -21,10 +24,25 @@ def describe_machine() -> dict[str, str]:
         "pmucal": VERSION,
         "python": platform.python_version(),
     }
-    for library in ("numpy", "numba", "cupy", "cupy-cuda12x", "cupy-cuda13x", "cuml-cu12", "cuml-cu13"):
+    for library in _LIBRARIES:
         with suppress(PackageNotFoundError):
             facts[library] = version(library)
     return facts
+
+
+def dask_cuda_obstacle() -> str | None:
+    """Why this machine cannot serve a cluster through `dask cuda worker`, or None."""
+    if not backends.is_installed("dask_cuda"):
+        return "dask-cuda is not installed; it comes with the extra rapids"
+    try:
+        from dask_cuda.utils import get_gpu_count
+    except Exception as error:
+        return f"dask-cuda does not load; check that Dask has the version that it pins ({first_line(error)})"
+    try:
+        # Unlike `get_n_gpus`, this asks the driver even where CUDA_VISIBLE_DEVICES is set.
+        return None if get_gpu_count() else "dask-cuda finds no GPU"
+    except Exception as error:
+        return f"dask-cuda cannot reach the NVIDIA driver ({first_line(error)})"
 
 
 def _cpu_name() -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pmucal_gpu.common.errors import PmucalError
 from pmucal_gpu.scan.backends import BackendName, make_kernel
+from pmucal_gpu.scan.backends.cuda_kernel import cuda_kernel
 from pmucal_gpu.scan.bias_map import BiasMap, Equations, equations_of
 from pmucal_gpu.scan.cube import Cube, places_in
 from pmucal_gpu.scan.paper import paper_equations, paper_map
@@ -26,6 +27,7 @@ class Check:
 
 
 def self_test(backend: BackendName) -> Iterator[Check]:
+    yield Check(backend, "exhaustive", "node indices past 2³²", _far_corner(backend))
     for name, cube, equations in _cases():
         scores = cube.scores(places_in(cube.shape))
         expected = scores.best()
@@ -33,13 +35,11 @@ def self_test(backend: BackendName) -> Iterator[Check]:
         starts = cube.score(0), scores.take(scores.nodes != expected.node).best() if cube.nodes > 1 else None
         for search in searches_of(backend):
             plan = Plan(cube, backend, search)
-            try:
-                found = [execute(plan, equations, start=start).best for start in starts]
-                failure = next(filter(None, (_difference(best, expected) for best in found)), None)
-            except PmucalError as error:
-                failure = str(error)
-            yield Check(backend, search, name, failure)
-    yield Check(backend, "exhaustive", "node indices past 2³²", _far_corner(backend))
+            found = (execute(plan, equations, start=start).best for start in starts)
+            yield Check(backend, search, name, _failure(found, expected))
+        if backend == "cuda":
+            walked = _in_longest_rows(cube, min(starts[0], starts[1] or expected))
+            yield Check(backend, "exhaustive", f"{name}, in long rows", _failure(walked, expected))
 
 
 def _cases() -> Iterator[tuple[str, Cube, Equations]]:
@@ -69,12 +69,18 @@ def _far_corner(backend: BackendName) -> str | None:
     cube = Cube(BiasMap(slope, -slope @ np.full(3, 0.1995), 1.0), (10001, 10001, 10001), 0.2, 1e-3)
     shape = (19, 23, 45)
     corner = np.subtract(cube.shape, shape)[:, None]
+    found = (make_kernel(backend, cube).best_in(corner, shape, start) for start in [cube.score(0)])
+    return _failure(found, cube.scores(corner + places_in(shape)).best())
+
+
+def _in_longest_rows(cube: Cube, start: Score) -> Iterator[Score]:
+    yield cuda_kernel(cube, longest_rows=True).best_in(np.zeros((3, 1), np.int64), cube.shape, start)
+
+
+def _failure(searches: Iterator[Score], expected: Score) -> str | None:
+    """Each search runs as its score is asked for, so its error is caught here."""
     try:
-        found = make_kernel(backend, cube).best_in(corner, shape, cube.score(0))
+        wrong = next((found for found in searches if found != expected), None)
     except PmucalError as error:
         return str(error)
-    return _difference(found, cube.scores(corner + places_in(shape)).best())
-
-
-def _difference(found: Score, expected: Score) -> str | None:
-    return None if found == expected else f"returned {found}, and the rule gives {expected}"
+    return f"returned {wrong}, and the rule gives {expected}" if wrong else None

@@ -127,11 +127,11 @@ def run_on(client, entries, equip=lambda job: job):
 def test_a_line_that_kills_workers_fails_alone(demo, batch_s, monkeypatch):
     monkeypatch.setattr(job, "_BATCH_S", batch_s)
     entries = read_manifest(demo, Settings(method="paper", grid=3))[:12]
-    parcels = run_on(DeadlyClient("B2-B3"), entries)
+    parcels = run_on(DeadlyClient("OAK-ASH"), entries)
     receipts = [parcel.receipt for parcel in parcels]
     assert sorted(receipt.name for receipt in receipts) == sorted(entry.name for entry in entries)
     (failed,) = (receipt for receipt in receipts if receipt.brief.status == "failed")
-    assert failed.name == "B2-B3"
+    assert failed.name == "OAK-ASH"
     assert "worker died" in failed.brief.verdict
 
 

@@ -15,12 +15,13 @@ from scipy.signal import lfilter
 
 from benchmarks.baselines import direct_formula, trusting_sending_end
 from benchmarks.power_flows import Branch, Planted, plant, solved_branches
-from benchmarks.scoring import Score, line_errors_pct, rxb
+from benchmarks.scoring import PARAMETERS, Score, line_errors_pct, rxb
 from benchmarks.timing import check
 from pmucal_gpu import Recording, Settings, calibrate
 from pmucal_gpu.checks import read_recording
 from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.fleet.manifest import read_manifest
+from pmucal_gpu.model.channels import AXES, CHANNELS
 from pmucal_gpu.model.line import parameter_bases, parameters_pu
 from pmucal_gpu.simulate.plain import record
 
@@ -109,7 +110,7 @@ def compare_baselines(branches: list[Branch], noise: Noise, rounds: int, score: 
         found = {
             "reference": np.array(parameters_pu(reference)),
             "direct formula": direct_formula(phasors),
-            "paper's rule": parameters_pu(reference) * (1 + np.array(list(node.values())) / 100),
+            "paper's rule": parameters_pu(reference) * (1 + np.array([node[axis] for axis in AXES]) / 100),
             "trusting one end": trusting_sending_end(phasors).parameters_pu,
         }
         for name, parameters in found.items():
@@ -146,7 +147,7 @@ def main(rounds: str = "15", manifest: str | None = None) -> bool:
                 compare_baselines(branches, noise, int(rounds), score)
                 met += score.check_targets(name, (3.5, 0.35, 0.15), located_pct=50)
             else:
-                worse = min(score.held_pct(slice(3)), score.held_pct(slice(3, None)))
+                worse = min(score.held_pct(PARAMETERS), score.held_pct(CHANNELS))
                 met.append(check(f"{name}: intervals hold, %", worse, at_least=90))
     return all(met)
 

@@ -5,24 +5,27 @@ python -m benchmarks.network_accuracy [ROUNDS]
 
 import sys
 from collections import defaultdict, deque
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from benchmarks.accuracy import trials, white
 from benchmarks.baselines import trusting_sending_end
-from benchmarks.power_flows import Branch, Planted, solved_branches, with_bias
-from benchmarks.scoring import Score, line_errors_pct
+from benchmarks.power_flows import Branch, Planted, solved_branches
+from benchmarks.scoring import Score, found_parameters, line_errors_pct
 from benchmarks.timing import check
 from pmucal_gpu import Recording, Result, Settings, calibrate
 from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.model.channels import PHASORS, trusted_channels
 from pmucal_gpu.model.line import parameter_bases
 from pmucal_gpu.network.joint import calibrate_network
 from pmucal_gpu.network.types import NetworkLine
 from pmucal_gpu.simulate.plain import record
 
 DISTANCES = ((0, 1), (2, 3), (4, 6), (7, 9), (10, 99))
-_OTHER_WAY = [1, 0, 3, 2]
+_TRUSTED = ("vs", "is")
+_OTHER_WAY = [PHASORS.index(name) for name in ("vr", "vs", "ir", "is")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,8 @@ def jointly(network: list[Trial], *, balances: bool) -> list[Result]:
         )
         for trial in network
     ]
-    return list(calibrate_network(lines).results.values())
+    results = calibrate_network(lines).results
+    return [results[line.name] for line in lines]
 
 
 def study_39_buses(rounds: int) -> list[bool]:
@@ -78,10 +82,12 @@ def study_39_buses(rounds: int) -> list[bool]:
 
 def with_trusted_end(trial: Trial) -> Trial:
     """The same line with exact instruments at its sending end."""
-    planted = with_bias(trial.planted, trial.planted.bias * np.tile([0, 1], 4))
+    exact, scenario = trusted_channels(_TRUSTED), trial.planted.scenario
+    bias = {name: 0.0 if name in exact else size for name, size in scenario.bias.items()}
+    planted = Planted(replace(scenario, bias=bias), trial.planted.faulty - exact)
     true = trial.branch.true_pu
     recording = record(planted.scenario, np.arange(true.shape[1]) / 30, true, np.random.default_rng(0))
-    alone = calibrate(recording, planted.scenario.reference, Settings(trust=("vs", "is")))
+    alone = calibrate(recording, planted.scenario.reference, Settings(trust=_TRUSTED))
     return Trial(trial.branch, recording, planted, alone)
 
 
@@ -101,7 +107,7 @@ def spread_from_first_line(network: list[Trial]) -> dict[int, tuple[int, Complex
         position, side, v_factor, distance = queue.popleft()
         if position in found:
             continue
-        order = _OTHER_WAY if side else [0, 1, 2, 3]
+        order = _OTHER_WAY if side else slice(None)
         fit = trusting_sending_end(phasors[position][order], v_factor)
         factors, branch = fit.factors[order], network[position].branch
         found[position] = distance, factors, fit.parameters_pu * parameter_bases(branch.line)
@@ -114,19 +120,18 @@ def spread_from_first_line(network: list[Trial]) -> dict[int, tuple[int, Complex
 
 def errors_pct(trial: Trial, factors: Complexes, parameters: Floats) -> Floats:
     """Of the VTs' and the CTs' complex correction factors, and of X and B."""
-    off = 100 * np.abs(factors / _factors(trial.planted.bias) - 1)
-    return np.array([off[:2].mean(), off[2:].mean(), *line_errors_pct(parameters, trial.branch.line)[1:]])
+    off = dict(zip(PHASORS, 100 * np.abs(factors / _factors(trial.planted.scenario.bias) - 1), strict=True))
+    _, x, b = line_errors_pct(parameters, trial.branch.line)
+    return np.array([(off["vs"] + off["vr"]) / 2, (off["is"] + off["ir"]) / 2, x, b])
 
 
 def result_errors_pct(trial: Trial, result: Result) -> Floats:
-    bias, line = (
-        [found.value for found in part.values()] for part in (result.estimate.bias, result.estimate.line)
-    )
-    return errors_pct(trial, _factors(np.array(bias)), np.array(line))
+    bias = {name: found.value for name, found in result.estimate.bias.items()}
+    return errors_pct(trial, _factors(bias), found_parameters(result))
 
 
-def _factors(bias: Floats) -> Complexes:
-    return (1 + bias[:4]) * np.exp(1j * bias[4:])
+def _factors(bias: Mapping[str, float]) -> Complexes:
+    return np.array([(1 + bias[f"{name}_mag"]) * np.exp(1j * bias[f"{name}_ang"]) for name in PHASORS])
 
 
 def study_118_buses(rounds: int) -> list[bool]:

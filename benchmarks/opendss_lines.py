@@ -124,7 +124,7 @@ def _trial(case: Case, rng: np.random.Generator) -> Trial:
     start = FIRST_DAY + timedelta(days=int(rng.integers(365)), hours=int(rng.integers(25 - case.hours)))
     day = Day(
         period=Period(start, case.hours),
-        faults=_fault(case, rng),
+        faults=draw_fault(case, rng),
         three_phase=case.three_phase,
         wet=case.wet,
         noise=case.noise,
@@ -147,7 +147,7 @@ def _equipped(circuit: Circuit, case: Case, rng: np.random.Generator) -> Circuit
     return circuit
 
 
-def _fault(case: Case, rng: np.random.Generator) -> dict[str, float]:
+def draw_fault(case: Case, rng: np.random.Generator) -> dict[str, float]:
     if not case.faults:
         return {}
     names = rng.choice(case.faults).format(end=rng.choice(ENDS), phase=rng.choice(PHASES))

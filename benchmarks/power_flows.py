@@ -2,14 +2,15 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
+from itertools import compress
 
 import numpy as np
 import pandapower
 import pandapower.networks
 
-from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.model.channels import CHANNELS
 from pmucal_gpu.model.line import BASE_MVA, Line
 from pmucal_gpu.simulate.plain import Scenario
@@ -32,8 +33,7 @@ class Branch:
 @dataclass(frozen=True, eq=False)
 class Planted:
     scenario: Scenario
-    bias: Floats
-    faulty: np.ndarray
+    faulty: frozenset[str]
 
 
 @cache
@@ -81,14 +81,12 @@ def _line_phasors(net: pandapower.pandapowerNet) -> Complexes:
 
 def plant(line: Line, rng: np.random.Generator) -> Planted:
     """Healthy errors on every channel, faults of 0.5 to 2% or 5 to 20 mrad on some, and a wrong reference."""
-    faulty = rng.random(8) < FAULT_SHARE
-    bias = np.where(
-        faulty, rng.uniform(0.005, 0.02, 8) * rng.choice([-1, 1], 8), rng.normal(0, HEALTHY_SD, 8)
+    count = len(CHANNELS)
+    faulty = rng.random(count) < FAULT_SHARE
+    sizes = rng.uniform(0.005, 0.02, count) * rng.choice([-1, 1], count)
+    bias = dict(
+        zip(CHANNELS, np.where(faulty, sizes, rng.normal(0, HEALTHY_SD, count)).tolist(), strict=True)
     )
     r, x, b = rng.uniform(-REFERENCE_ERROR_PCT, REFERENCE_ERROR_PCT, 3)
-    return with_bias(Planted(Scenario(line=line, line_error_pct=(r, x, b), noise=3e-4), bias, faulty), bias)
-
-
-def with_bias(planted: Planted, bias: Floats) -> Planted:
-    scenario = replace(planted.scenario, bias=dict(zip(CHANNELS, bias.tolist(), strict=True)))
-    return Planted(scenario, bias, planted.faulty & (bias != 0))
+    scenario = Scenario(line=line, bias=bias, line_error_pct=(r, x, b), noise=3e-4)
+    return Planted(scenario, frozenset(compress(CHANNELS, faulty)))

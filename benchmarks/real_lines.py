@@ -81,7 +81,7 @@ def figures(result: Result, trial: Trial) -> dict[str, float]:
     found["biases hold, %"] = np.mean([_holds(bias, truth.bias[name]) for name, bias in biases.items()])
     for name, interval in estimate.phases.line.items() if estimate.phases else ():
         found[f"{name} holds, %"] = _holds(interval, truth.phase_line[name])
-    return found | _blame(estimate, truth)
+    return found | blame(estimate, truth)
 
 
 def _holds(interval: Interval, true: float) -> float:
@@ -95,7 +95,7 @@ def _correlation(estimate: Estimate, truth: Truth) -> float:
     return np.corrcoef(true, estimate.over_time.r_ohm)[0, 1]
 
 
-def _blame(estimate: Estimate, truth: Truth) -> dict[str, float]:
+def blame(estimate: Estimate, truth: Truth) -> dict[str, float]:
     biases = estimate.bias | (estimate.phases.bias if estimate.phases else {})
     named = {CHANNEL_BY_NAME[name] for name, bias in biases.items() if bias.p_fault > SURE}
     planted = {CHANNEL_BY_NAME[name] for name in truth.faults}

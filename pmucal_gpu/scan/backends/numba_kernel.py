@@ -39,7 +39,8 @@ class NumbaKernel:
         self._cube = cube
         self._constants = (
             cube.coefficients,
-            sieve.table,
+            # The first gate reads only the leading biases, so those are the ones that range furthest.
+            np.ascontiguousarray(sieve.table[:, np.argsort(-cube.reach)]),
             cube.tolerance,
             sieve.per_unit,
             sieve.margin,

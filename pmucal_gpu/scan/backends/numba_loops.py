@@ -1,12 +1,13 @@
 """The fused scan, compiled for this CPU. Numba's cache watches only this file, so it imports nothing of ours.
 
 Each row of nodes passes three gates: a float32 count of outliers, a float32 eps, and the float64 rule.
-The first two are written as LLVM vectors of 16 nodes. Left to itself, LLVM uses half of an AVX-512 register
-and two instructions for each carry, and takes four times as long to compile. Other CPUs split the vectors.
+The first two are written as LLVM vectors of 16 nodes. Left to itself, LLVM uses half of an AVX-512 register,
+and takes four times as long to compile. Other CPUs split the vectors.
 """
 
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numba
@@ -22,6 +23,9 @@ _NETWORK = "02 13 46 57 04 15 26 37 01 23 45 67 24 35 14 36 12 34 56"
 # Rows of the work array: a row of nodes' first scaled biases, their change a step, and their weights.
 _FIRST, _CHANGE, _WEIGHT = 0, 8, 16
 WORK_SIZE = 24
+# The first gate counts only this many biases more than may be outliers. Three are seldom near zero together.
+# With two, too many rows pass, and a fourth costs more than it saves.
+_SPARE_BIASES = 3
 
 _intrinsic: Callable[[Any], Any] = intrinsic
 _njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
@@ -33,7 +37,6 @@ class _Vectors:
     def __init__(self, context: Any, builder: Any, work_type: Any, work: Any) -> None:
         self._builder = builder
         self._work = context.make_array(work_type)(context, builder, work).data
-        self._ternary = "+avx512f" in context.codegen().magic_tuple()[2].split(",")
 
     def spread(self, value: Any) -> Any:
         vector = self._builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _INT(0))
@@ -52,28 +55,23 @@ class _Vectors:
     def scaled_biases(self, steps: Any, firsts: list[Any], changes: list[Any]) -> list[Any]:
         return [self.call("llvm.fmuladd.v16f32", steps, c, f) for f, c in zip(firsts, changes, strict=True)]
 
-    def add_bits(self, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
-        """A full adder on every bit: the sum and the carry."""
-        if self._ternary:
-            name = "llvm.x86.avx512.pternlog.d.512"
-            return self.call(name, a, b, c, _INT(0x96)), self.call(name, a, b, c, _INT(0xE8))
-        build = self._builder
-        either = build.xor(a, b)
-        return build.xor(either, c), build.or_(build.and_(a, b), build.and_(either, c))
-
     def more_set_than(self, limit: int, words: list[Any]) -> Any:
-        """For every bit, whether more than `limit` of the seven words have it set."""
-        build = self._builder
-        if limit == 0:
-            return reduce(build.or_, words)
-        (low, p), (high, q) = self.add_bits(*words[:3]), self.add_bits(*words[3:6])
-        ones, r = self.add_bits(low, high, words[6])
-        if limit == 1:
-            return reduce(build.or_, (p, q, r))
-        more = _INTS(None)
-        for place, digit in enumerate((ones, *self.add_bits(p, q, r))):
-            more = (build.and_ if limit >> place & 1 else build.or_)(digit, more)
-        return more
+        """For every bit, whether more than `limit` of the words have it set."""
+        # Entry k: whether at least k of the words so far have it. LLVM drops what cannot reach the last.
+        at_least = [_INTS([-1] * LANES), *[_INTS(None)] * (limit + 1)]
+        for word in words:
+            at_least[1:] = [
+                self._builder.or_(already, self._builder.and_(one_short, word))
+                for one_short, already in pairwise(at_least)
+            ]
+        return at_least[-1]
+
+    def largest_gap(self, biases: list[Any]) -> Any:
+        points = [_FLOATS(None), *biases]
+        for low, high in (map(int, pair) for pair in _NETWORK.split()):
+            a, b = points[low], points[high]
+            points[low], points[high] = self.pick("<", a, b), self.pick(">", a, b)
+        return reduce(partial(self.pick, ">"), map(self._builder.fsub, points[1:], points))
 
     def pick(self, order: str, a: Any, b: Any) -> Any:
         return self._builder.select(self._builder.fcmp_ordered(order, a, b), a, b)
@@ -84,7 +82,7 @@ class _Vectors:
 
 @_intrinsic
 def _any_few_outliers(_: Any, work: Any, vectors: Any, allowed: Any) -> Any:
-    """Not 0 if some node of the row has at most `allowed` outliers. Each limit has a loop of its own."""
+    """0 only if every node of the row has more than `allowed` outliers. Each limit has a loop of its own."""
 
     def write(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         v = _Vectors(context, builder, work, arguments[0])
@@ -96,7 +94,8 @@ def _any_few_outliers(_: Any, work: Any, vectors: Any, allowed: Any) -> Any:
             with builder.if_then(chosen), cgutils.for_range(builder, arguments[1]):
                 now = builder.load(steps)
                 bits = [builder.bitcast(bias, _INTS) for bias in v.scaled_biases(now, firsts, changes)]
-                builder.store(builder.and_(v.more_set_than(limit, bits), builder.load(all_out)), all_out)
+                too_many = v.more_set_than(limit, bits[: limit + _SPARE_BIASES])
+                builder.store(builder.and_(too_many, builder.load(all_out)), all_out)
                 builder.store(builder.fadd(now, _FLOATS([LANES] * LANES)), steps)
         # Bit 30 of a scaled bias marks an outlier.
         out = builder.and_(builder.load(all_out), _INTS([1 << 30] * LANES))
@@ -113,18 +112,19 @@ def _hopeful(_: Any, work: Any, first_step: Any, outliers: Any, widest_gap: Any)
         v = _Vectors(context, builder, work, arguments[0])
         steps = builder.fadd(v.spread(arguments[1]), _FLOATS(list(range(LANES))))
         biases = v.scaled_biases(steps, v.load(_FIRST), v.load(_CHANGE))
-        points, failures = [_FLOATS(None)], []
-        for bias, weight in zip(biases, v.load(_WEIGHT), strict=True):
-            outside = builder.fcmp_ordered(">=", v.call("llvm.fabs.v16f32", bias), _FLOATS([2] * LANES))
-            points.append(builder.select(outside, points[0], builder.fmul(bias, weight)))
-            failures.append(outside)
-        for low, high in (map(int, pair) for pair in _NETWORK.split()):
-            a, b = points[low], points[high]
-            points[low], points[high] = v.pick("<", a, b), v.pick(">", a, b)
-        gap = reduce(lambda a, b: v.pick(">", a, b), map(builder.fsub, points[1:], points))
-        failures.append(builder.fcmp_ordered(">", gap, v.spread(arguments[3])))
-        count = reduce(builder.add, [builder.zext(failure, _INTS) for failure in failures])
-        return v.bit_mask(builder.icmp_signed("<=", count, v.spread(builder.trunc(arguments[2], _INT))))
+        sizes = (v.call("llvm.fabs.v16f32", bias) for bias in biases)
+        outside = [builder.fcmp_ordered(">=", size, _FLOATS([2] * LANES)) for size in sizes]
+        count = reduce(builder.add, [builder.zext(flags, _INTS) for flags in outside])
+        spare = builder.sub(v.spread(builder.trunc(arguments[2], _INT)), count)
+        lanes = cgutils.alloca_once_value(builder, v.bit_mask(builder.icmp_signed(">=", spare, _INTS(None))))
+        with builder.if_then(cgutils.is_true(builder, builder.load(lanes))):
+            points = [
+                builder.select(flags, _FLOATS(None), builder.fmul(bias, weight))
+                for bias, flags, weight in zip(biases, outside, v.load(_WEIGHT), strict=True)
+            ]
+            too_wide = builder.fcmp_ordered(">", v.largest_gap(points), v.spread(arguments[3]))
+            builder.store(v.bit_mask(builder.icmp_signed(">=", spare, builder.zext(too_wide, _INTS))), lanes)
+        return builder.load(lanes)
 
     return types.int64(work, types.float32, types.int64, types.float32), write
 

@@ -10,6 +10,8 @@ from pmucal_gpu.common.atomic import replacing
 from pmucal_gpu.model.channels import ENDS, PHASES, PHASORS
 from pmucal_gpu.model.recording import Recording
 
+_DECIMALS = 4
+
 
 def write_export(recording: Recording, path: Path, stations: Mapping[str, str] | None = None) -> None:
     """CSV in the plain layout or, given each end's station, with headings such as `ELM VA Mag (kV)`."""
@@ -30,8 +32,8 @@ def write_export(recording: Recording, path: Path, stations: Mapping[str, str] |
                 else:
                     stem = f"{quantity}{end}_{phase}".rstrip("_")
                     magnitude, angle = f"{stem}_mag_{unit.lower()}", f"{stem}_ang_deg"
-                columns[magnitude] = pl.Series(np.abs(phasor) / size)
-                columns[angle] = pl.Series(np.angle(phasor, deg=True))
-    text = pl.DataFrame(columns).write_csv(float_precision=4, datetime_format="%Y-%m-%dT%H:%M:%S%.fZ")
+                columns[magnitude] = pl.Series(np.round(np.abs(phasor) / size, _DECIMALS))
+                columns[angle] = pl.Series(np.angle(phasor, deg=True).round(_DECIMALS))
+    text = pl.DataFrame(columns).write_csv(datetime_format="%Y-%m-%dT%H:%M:%S%.fZ")
     with replacing(path) as partial:
         partial.write_bytes(text.encode())

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from pmucal_gpu.cli import apply, bench, calibrate, doctor, fleet, inspect, report, simulate
-from pmucal_gpu.common.errors import InputError, PmucalError
+from pmucal_gpu.common.errors import InputError, PmucalError, cause_of
 from pmucal_gpu.common.text import printable
 from pmucal_gpu.version import VERSION
 
@@ -57,6 +57,14 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="pmucal")
-    except (PmucalError, OSError, MemoryError) as error:
-        print(f"Error: {printable(str(error)) or 'out of memory'}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+    except PmucalError as error:
+        _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        _fail(f"{error.filename or 'The output'}: {cause_of(error)}.", 1)
+    except MemoryError:
+        _fail("This machine ran out of memory.", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"Error: {printable(message)}", file=sys.stderr)
+    sys.exit(status)

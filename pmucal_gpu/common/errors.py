@@ -1,5 +1,7 @@
 """The product's own errors. Each message names the file, place and cause, and stands without a traceback."""
 
+import os
+
 
 class PmucalError(Exception):
     """The run failed. The command exits with status 1."""
@@ -22,6 +24,11 @@ class OptionError(InputError):
 
 def flag_of(field: str) -> str:
     return "--" + field.replace("_", "-")
+
+
+def cause_of(error: OSError) -> str:
+    """The system's words for why a file could not be used, such as "No space left on device"."""
+    return os.strerror(error.errno) if error.errno else "the system gave no reason"
 
 
 def first_line(error: Exception) -> str:

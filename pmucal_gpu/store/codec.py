@@ -1,6 +1,7 @@
 """Dataclasses to JSON's plain values and back, driven by their type hints."""
 
 import math
+from base64 import b64decode, b64encode
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
@@ -27,6 +28,8 @@ def encode(value: Any) -> Any:
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
+    if isinstance(value, bytes):
+        return b64encode(value).decode()
     if isinstance(value, np.generic):
         return encode(value.item())
     kind: type = type(value)
@@ -56,6 +59,8 @@ def _decoder(hint: Any) -> Decoder:
         return _float
     if hint is int:
         return _int
+    if hint is bytes:
+        return lambda value: b64decode(_checked(value, str))
     if isinstance(hint, type) and is_dataclass(hint):
         return _dataclass_decoder(hint)
     if origin in (Union, UnionType):

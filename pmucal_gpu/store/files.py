@@ -7,8 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pmucal_gpu.common.atomic import replacing
-from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.errors import InputError, cause_of
 from pmucal_gpu.result import Result
+from pmucal_gpu.store.codec import DecodeError
 from pmucal_gpu.store.document import result_from_dict, result_to_dict
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -54,7 +55,7 @@ def write_whole(path: Path, content: bytes) -> None:
 
 
 @contextmanager
-def refusing_damage(path: Path) -> Iterator[None]:
+def refusing_damage(path: Path, kind: str = "a stored result") -> Iterator[None]:
     """Turn whatever a missing, foreign or damaged file raises into one clear error."""
     try:
         yield
@@ -62,8 +63,13 @@ def refusing_damage(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
     except (OSError, ValueError, KeyError, TypeError, RuntimeError, OverflowError, MemoryError) as error:
         if isinstance(error, OSError) and error.filename:
-            raise InputError(f"{path}: could not be read: {error.strerror}.") from None
-        raise InputError(
-            f"{path}: is not a stored result, or is damaged ({error}). "
-            "`pmucal calibrate --out FILE.h5` writes one."
-        ) from None
+            raise InputError(f"{path}: could not be read: {cause_of(error)}.") from None
+        raise InputError(f"{path}: is not {kind}, or is damaged: {_damage(error)}.") from None
+
+
+def _damage(error: Exception) -> str:
+    if isinstance(error, DecodeError):
+        return str(error)
+    if isinstance(error, json.JSONDecodeError):
+        return f"it is not JSON from line {error.lineno}, column {error.colno}"
+    return "it is cut short, or its bytes are not those of JSON or HDF5"

@@ -15,8 +15,9 @@ from typing import Any
 
 import h5py
 import numpy as np
-from h5py import h5d, h5f, h5g, h5o, h5p, h5s, h5t
+from h5py import h5d, h5f, h5g, h5o, h5p, h5s, h5t, h5z
 
+from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.result import Details, Interval, Result
 from pmucal_gpu.store.codec import DecodeError, decode, field_types
 from pmucal_gpu.store.document import FORMAT, result_from_dict, result_to_dict
@@ -125,8 +126,22 @@ def _read(node: Any) -> Any:
     if isinstance(node, h5g.GroupID):
         return {name.decode(): _read(h5o.open(node, name)) for name in node}
     array = np.empty(node.shape, node.dtype)
-    node.read(h5s.ALL, h5s.ALL, array, None if array.dtype.kind == "S" else _file_type(array.dtype))
+    try:
+        node.read(h5s.ALL, h5s.ALL, array, None if array.dtype.kind == "S" else _file_type(array.dtype))
+    except OSError:
+        _require_filters(node.get_create_plist())
+        raise
     return _unpacked(array)
+
+
+def _require_filters(properties: h5p.PropDCID) -> None:
+    """We compress nothing, but a tool such as h5repack may have."""
+    for number, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5z.filter_avail(number):
+            raise InputError(
+                f"is compressed with the HDF5 filter {name.decode(errors='replace') or number}, which is not "
+                "installed here. Store it again without, as `h5repack -f NONE` does where the filter is."
+            )
 
 
 def _unpacked(array: Any) -> Any:

@@ -51,6 +51,12 @@ def test_opens_whole_and_can_be_drawn(name, tmp_path):
     assert "Biased" in (tmp_path / "r.html").read_text()
 
 
+def test_a_finding_gets_the_headline_that_the_first_release_showed():
+    (finding,) = (each for each in load_result(FOLDER / "network.h5").findings if each.code == "network")
+    assert finding.message.startswith(f"{finding.headline} By itself")
+    assert finding.headline.endswith("other lines.")
+
+
 def test_a_fleets_folder_opens_whole(tmp_path):
     """It was made with --network and --window 1h, and one of its four lines failed."""
     shutil.unpack_archive(FOLDER / "fleet.zip", tmp_path)

@@ -2,6 +2,8 @@ import errno
 import json
 import math
 import os
+import subprocess
+import sys
 from dataclasses import is_dataclass, replace
 from pathlib import Path
 
@@ -12,9 +14,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmucal_gpu import InputError, PmucalError, Settings, Source, load_result, result_to_dict, save_result
+from pmucal_gpu.cli import app
+from pmucal_gpu.common.atomic import check_output
 from pmucal_gpu.model.channels import PHASE_CHANNELS
 from pmucal_gpu.model.recording import Terminal
 from pmucal_gpu.result import Bias, Details, Interval, Phases, Residuals
+from tests.product.test_commands import EXAMPLE
 from tests.report.samples import KINDS, sample
 
 
@@ -210,3 +215,60 @@ def test_a_file_that_a_viewer_holds_is_read_and_replaced(mode, tmp_path):
         save_result(sample("biased"), tmp_path / "r.h5")
         assert viewer.attrs["status"] == "healthy"
     assert load_result(tmp_path / "r.h5").status == "biased"
+
+
+def test_a_file_that_the_calling_program_has_added_to_and_holds_open_is_read(tmp_path):
+    save_result(sample("healthy"), tmp_path / "r.h5")
+    with h5py.File(tmp_path / "r.h5", "a") as notebook:
+        notebook["mine"] = np.arange(100_000)
+        notebook.attrs["seen"] = "yes"
+        assert load_result(tmp_path / "r.h5") == sample("healthy")
+        notebook.flush()
+        assert load_result(tmp_path / "r.h5") == sample("healthy")
+
+
+def test_a_missing_filter_is_named_and_not_called_damage(tmp_path):
+    save_result(sample("healthy"), tmp_path / "r.h5")
+    with h5py.File(tmp_path / "r.h5", "a") as file:
+        del file["details/residuals"]
+        times = file.create_dataset(
+            "details/residuals/time_s", (8,), "f8", chunks=(8,), compression=32001, allow_unknown_filter=True
+        )
+        times.id.write_direct_chunk((0,), b"as Blosc would write it")
+    with pytest.raises(InputError, match=r"r\.h5: is compressed with the HDF5 filter 32001"):
+        load_result(tmp_path / "r.h5")
+
+
+def test_a_result_is_stored_though_nobody_reads_the_output(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    files = tmp_path / "r.h5", tmp_path / "r.html"
+    command = [
+        sys.executable,
+        "-m",
+        "pmucal_gpu",
+        "calibrate",
+        *EXAMPLE,
+        "--out",
+        files[0],
+        "--report",
+        files[1],
+    ]
+    run = subprocess.run(list(map(str, command)), stdout=writer, stderr=subprocess.PIPE, check=False)
+    os.close(writer)
+    assert b"Traceback" not in run.stderr
+    assert load_result(files[0]).status == "biased"
+    assert files[1].exists()
+
+
+def test_an_output_that_cannot_be_written_is_refused_before_the_work(tmp_path, monkeypatch):
+    def read_only(path, content):
+        raise OSError(errno.EROFS, "refused")
+
+    with pytest.raises(InputError, match="cannot be written: File name too long"):
+        check_output(tmp_path / ("r" * 300 + ".h5"))
+    check_output(tmp_path / "r.h5")
+    assert not list(tmp_path.iterdir())
+    monkeypatch.setattr(Path, "write_bytes", read_only)
+    with pytest.raises(InputError, match=r"r\.h5: cannot be written: Read-only file system"):
+        app(["calibrate", "absent.csv", *map(str, EXAMPLE[1:]), "--out", str(tmp_path / "r.h5")])

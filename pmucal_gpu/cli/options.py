@@ -72,13 +72,3 @@ def _parameter(option: Option, optional: bool) -> Parameter:
 with_line = with_flags("line", Line)
 with_source = with_flags("source", Source)
 with_settings = with_flags("settings", Settings)
-
-# Until `bench` takes its flags from `with_flags`.
-KV, R_OHM, X_OHM, B_US = (
-    typer.Option(flag_of(name), help=options_of(Line)[name].about.help)
-    for name in ("kv", "r_ohm", "x_ohm", "b_us")
-)
-
-
-def flag_group(name: str, build: object) -> Callable[[Command], Command]:
-    return with_flags(name, Source, optional=True)

@@ -20,7 +20,8 @@ def report(
 ) -> None:
     """Draw the HTML report of a stored result."""
     from pmucal_gpu.fleet.folder import Folder
-    from pmucal_gpu.fleet.overview import redraw, stem_of
+    from pmucal_gpu.fleet.publish import redraw
+    from pmucal_gpu.fleet.reading import result_file
 
     folder = Folder(result)
     if not result.is_dir():
@@ -28,7 +29,7 @@ def report(
             raise InputError(f"{result}: --line chooses from a fleet's folder, and this is not a folder.")
         page = _draw_line(result, out)
     elif line is not None:
-        page = _draw_line(folder.result(stem_of(folder, line)), out)
+        page = _draw_line(result_file(folder, line), out)
     elif out:
         raise InputError(f"{result}: a fleet's pages stay in its folder. With --out, choose one by --line.")
     else:
@@ -39,7 +40,9 @@ def report(
 
 
 def _draw_line(path: Path, out: Path | None) -> Path:
-    from pmucal_gpu.fleet.stored import INDEX_LINK, read_receipt
+    from pmucal_gpu.fleet.folder import Folder
+    from pmucal_gpu.fleet.line_files import INDEX_LINK, page_of, read_label
+    from pmucal_gpu.fleet.reading import read_history
     from pmucal_gpu.report.pages import line_page
     from pmucal_gpu.store.files import load_result, write_whole
 
@@ -48,7 +51,10 @@ def _draw_line(path: Path, out: Path | None) -> Path:
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{page}: a report is an HTML page; name a file that ends in .html.")
     check_output(page, [path])
-    receipt = read_receipt(path)
-    index = INDEX_LINK if receipt and (page.parent / INDEX_LINK).is_file() else None
-    write_whole(page, line_page(result, receipt.name if receipt else None, index))
+    if label := read_label(path):
+        history = read_history(Folder(path.absolute().parent.parent), label.name)
+        index = INDEX_LINK if (page.parent / INDEX_LINK).is_file() else None
+        write_whole(page, page_of(label.name, result, history, index))
+    else:
+        write_whole(page, line_page(result))
     return page

@@ -7,7 +7,7 @@ import queue
 import signal
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,8 +19,8 @@ from distributed import Client, KilledWorker, LocalCluster
 from distributed.utils import silence_logging_cmgr
 
 from pmucal_gpu.common.errors import InputError, PmucalError, first_line
-from pmucal_gpu.fleet.job import Job, failed_parcel, run_briefly
-from pmucal_gpu.fleet.stored import Parcel
+from pmucal_gpu.fleet.job import Job, failed_files, run_briefly
+from pmucal_gpu.fleet.line_files import LineFiles
 from pmucal_gpu.scan.backends import device
 
 _CONNECT_S = 10
@@ -38,14 +38,6 @@ _LOOPBACK = {
     "dashboard_address": None,
     "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
 }
-
-
-def run_on_dask(
-    jobs: Sequence[Job], *, workers: int | None, scheduler: str | None, scratch: Path
-) -> Generator[Parcel, None, None]:
-    """Yield the lines as they finish."""
-    with dask_runner(jobs, workers=workers, scheduler=scheduler, scratch=scratch) as run:
-        yield from run(jobs, lambda job: job)
 
 
 @contextmanager
@@ -155,25 +147,25 @@ class Runner:
     client: Client
     cluster_name: str
 
-    def __call__(self, jobs: Sequence[Job], equip: Callable[[Job], Job]) -> Iterator[Parcel]:
+    def __call__(self, jobs: Sequence[Job], equip: Callable[[Job], Job]) -> Iterator[LineFiles]:
         """Yield the lines as they finish. `equip` adds what is too large to hold for every waiting job.
 
         Dask blames a worker's death on every job that it held, so those get a second chance, one at a time.
         """
         suspects = []
-        for job, parcel in self._stream(jobs, equip, run_briefly):
-            if parcel:
-                yield parcel
+        for job, files in self._stream(jobs, equip, run_briefly):
+            if files:
+                yield files
             else:
                 suspects.append(job)
         for suspect in suspects:
-            for job, parcel in self._stream([suspect], equip, _run_avoiding_gpu):
-                yield parcel or failed_parcel(job.entry, _WORKER_DIED)
+            for job, files in self._stream([suspect], equip, _run_avoiding_gpu):
+                yield files or failed_files(job.entry, _WORKER_DIED)
 
     def _stream(
-        self, jobs: Sequence[Job], equip: Callable[[Job], Job], task: Callable[[list[Job]], list[Parcel]]
-    ) -> Iterator[tuple[Job, Parcel | None]]:
-        """Each job with its parcel, or with None if workers kept dying under it."""
+        self, jobs: Sequence[Job], equip: Callable[[Job], Job], task: Callable[[list[Job]], list[LineFiles]]
+    ) -> Iterator[tuple[Job, LineFiles | None]]:
+        """Each job with its files, or with None if workers kept dying under it."""
         waiting = deque(jobs)
         running: dict[Any, list[Job]] = {}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -195,13 +187,13 @@ class Runner:
             batch = running.pop(future)
             with _explained(self.cluster_name, _CONNECTION_LOST):
                 try:
-                    parcels = future.result(timeout=_WITHOUT_WORKERS_S)
+                    done = future.result(timeout=_WITHOUT_WORKERS_S)
                 except KilledWorker:
-                    parcels = [None] * len(batch)
+                    done = [None] * len(batch)
                 future.release()
             # A task may leave the end of its batch undone.
-            waiting.extendleft(reversed(batch[len(parcels) :]))
-            yield from zip(batch, parcels, strict=False)
+            waiting.extendleft(reversed(batch[len(done) :]))
+            yield from zip(batch, done, strict=False)
 
 
 def _next_batch(waiting: deque[Job], tasks: int) -> list[Job]:
@@ -210,7 +202,7 @@ def _next_batch(waiting: deque[Job], tasks: int) -> list[Job]:
     return [waiting.popleft() for _ in range(size)]
 
 
-def _run_avoiding_gpu(jobs: list[Job]) -> list[Parcel]:
+def _run_avoiding_gpu(jobs: list[Job]) -> list[LineFiles]:
     """A crash in the driver takes the whole worker along, and no handler sees it."""
     with device.avoided(_GPU_SUSPECTED):
         return run_briefly(jobs)

@@ -1,6 +1,7 @@
 """A fleet's output folder: where each file goes, and who may write there."""
 
 import hashlib
+import json
 import re
 import shutil
 from collections import Counter
@@ -12,7 +13,11 @@ from pathlib import Path
 import locket
 
 from pmucal_gpu.common.atomic import PARTIAL_SUFFIX
-from pmucal_gpu.common.errors import InputError, PmucalError
+from pmucal_gpu.common.errors import InputError, PmucalError, cause_of
+from pmucal_gpu.network.types import NetworkSummary
+from pmucal_gpu.store.codec import decode, encode
+from pmucal_gpu.store.document import FORMAT, LaterFormatError, check_format
+from pmucal_gpu.store.files import refusing_damage, write_whole
 
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9]([\w.-]{0,78}[A-Za-z0-9])?", re.ASCII)
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
@@ -35,6 +40,14 @@ class Folder:
         return self.root / "summary.csv"
 
     @property
+    def history(self) -> Path:
+        return self.root / "history.csv"
+
+    @property
+    def archive(self) -> Path:
+        return self.root / "history.sqlite"
+
+    @property
     def catalogue(self) -> Path:
         return self.root / "fleet.json"
 
@@ -49,6 +62,48 @@ class Folder:
         return self.lines / f"{stem}.html"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Listing:
+    name: str
+    from_bus: str = ""
+    to_bus: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Catalogue:
+    """`fleet.json`: the lines of the last finished run, and what the network step found."""
+
+    format: int = FORMAT
+    manifest: str
+    lines: tuple[Listing, ...]
+    network: NetworkSummary | None = None
+    # The hash of all that went into the network step.
+    network_inputs: str = ""
+
+
+def write_catalogue(folder: Folder, catalogue: Catalogue) -> None:
+    write_whole(folder.catalogue, json.dumps(encode(catalogue)).encode())
+
+
+def read_catalogue(folder: Folder) -> Catalogue:
+    if not folder.catalogue.is_file():
+        raise InputError(f"{folder.root}: holds no finished fleet run. `pmucal fleet --out DIR` makes one.")
+    with refusing_damage(folder.catalogue, "a fleet's list of lines"):
+        document = json.loads(folder.catalogue.read_bytes())
+        check_format(document, "fleet")
+        return decode(Catalogue, document)
+
+
+def last_catalogue(folder: Folder) -> Catalogue | None:
+    """None where it is missing or damaged, since a run makes it again. That of a later release is refused."""
+    try:
+        return read_catalogue(folder)
+    except LaterFormatError:
+        raise
+    except InputError:
+        return None
+
+
 def file_stems(names: Sequence[str]) -> dict[str, str]:
     """A file name for each line: its own where every file system takes that, else with a hash after a ~."""
     spellings = Counter(name.lower() for name in names)
@@ -59,10 +114,10 @@ def file_stems(names: Sequence[str]) -> dict[str, str]:
 
 def check_inputs_survive(folder: Folder, stems: Iterable[str], inputs: Iterable[str | Path]) -> None:
     """Refuse a folder in which an output would replace the manifest or a recording."""
-    outputs = [folder.index, folder.summary, folder.catalogue, *map(folder.result, stems)]
+    outputs = [folder.index, folder.summary, folder.history, folder.catalogue, *map(folder.result, stems)]
     names = {output.name: output for output in outputs}
     for path in map(Path, inputs):
-        with suppress(OSError):
+        with suppress(OSError, ValueError):
             if path.name in names and path.samefile(names[path.name]):
                 raise InputError(f"{path}: is an input, and the run would replace it. Choose another --out.")
 
@@ -80,7 +135,7 @@ def claimed(folder: Folder) -> Iterator[None]:
         ) from None
     except OSError as error:
         refused = isinstance(error, FileExistsError | NotADirectoryError | PermissionError)
-        message = f"{folder.root}: cannot be the output folder: {error.strerror}."
+        message = f"{folder.root}: cannot be the output folder: {cause_of(error)}."
         raise (InputError if refused else PmucalError)(message) from None
     try:
         _sweep(folder)

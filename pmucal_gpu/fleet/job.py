@@ -1,17 +1,25 @@
 """The work on one line, wherever it runs."""
 
-import signal
 import threading
 import time
+import traceback
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
-from pmucal_gpu.common.errors import PmucalError
+from pmucal_gpu.common.errors import InputError, PmucalError, cause_of
 from pmucal_gpu.common.findings import Finding
-from pmucal_gpu.fleet.fingerprint import Fingerprint, take_fingerprint
+from pmucal_gpu.fleet.dates import dated_path
+from pmucal_gpu.fleet.fingerprint import take_fingerprint
+from pmucal_gpu.fleet.following import follow, merged
+from pmucal_gpu.fleet.line_files import LineFiles, Origin, label_of, pack
 from pmucal_gpu.fleet.manifest import Entry
-from pmucal_gpu.fleet.stored import Parcel, pack
+from pmucal_gpu.io import input_files
+from pmucal_gpu.model.line import Line
+from pmucal_gpu.options.settings import Settings
+from pmucal_gpu.options.source import Source
 from pmucal_gpu.result import FrameCounts, Result
+from pmucal_gpu.store.nights import History
 from pmucal_gpu.version import VERSION
 
 # A worker may have several threads, but the scan already uses every core that the process was given.
@@ -22,62 +30,87 @@ _BATCH_S = 0.5
 @dataclass(frozen=True)
 class Job:
     entry: Entry
-    # False where the network step will revise the line, and draw it then.
+    # False where the network step or a later night will replace the result.
     draw: bool
+    # Added only as the job starts, since a whole fleet's would not fit in memory.
+    history: History = field(default_factory=History)
     version: str = VERSION
 
 
-def dask_setup(worker: object) -> None:
-    """Dask calls this as a local worker starts. Ctrl-C reaches workers too, but it is the run's to handle."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def run_briefly(jobs: Sequence[Job]) -> list[Parcel]:
+def run_briefly(jobs: Sequence[Job]) -> list[LineFiles]:
     """The first of the jobs, and as many more as begin within half a second.
 
     A task on Dask costs a good part of what a short line does, so short lines share one.
     """
-    parcels: list[Parcel] = []
+    done: list[LineFiles] = []
     with _ONE_AT_A_TIME:
         deadline = time.monotonic() + _BATCH_S
         for job in jobs:
-            parcels.append(run_job(job))
+            done.append(run_job(job))
             if time.monotonic() > deadline:
                 break
-    return parcels
+    return done
 
 
-def run_job(job: Job) -> Parcel:
+def run_job(job: Job) -> LineFiles:
     """A line's failure is its result: it must not end the night's run."""
-    from pmucal_gpu.calibration import calibrate
+    from pmucal_gpu.calibration import calibrate_at
 
     if job.version != VERSION:
         raise PmucalError(f"a worker has pmucal-gpu {VERSION}, and this machine has {job.version}")
     entry = job.entry
     try:
-        fingerprint = take_fingerprint(entry)
-        result = calibrate(entry.source, entry.line, entry.settings)
-        return pack(entry.name, fingerprint, result, draw=job.draw)
-    except PmucalError as error:
-        return failed_parcel(entry, str(error))
+        if path := dated_path(entry.source):
+            raise InputError(f"{path}: no recording of any date is found there.")
+        origin = _origin(entry)
+        stations = {"s": entry.from_bus, "r": entry.to_bus}
+        return _files(job, origin, calibrate_at(entry.source, entry.line, entry.settings, stations))
     except Exception as error:
-        return failed_parcel(entry, f"Unexpected {type(error).__name__}: {error}")
+        return failed_files(entry, explained(error))
 
 
-def failed_result(entry: Entry, reason: str) -> Result:
+def _files(job: Job, origin: Origin, own: Result) -> LineFiles:
+    written_s = max(file.stat().st_mtime for file in input_files(job.entry.source))
+    followed = follow(own, job.history, origin.fingerprint, origin.date, written_s)
+    label = label_of(origin, followed.result, followed.night, followed.marks)
+    if not job.draw or not label.night:
+        return pack(label, followed.result, None)
+    nights, marks = job.history.including(label.night), merged(job.history.marks, label.marks)
+    return pack(label, followed.result, replace(job.history, nights=nights, marks=marks, failure=""))
+
+
+def explained(error: Exception) -> str:
+    if isinstance(error, PmucalError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory."
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {cause_of(error)}."
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        "This is a fault in pmucal-gpu, not in the input. Please report it with the recording, and quote "
+        f"{type(error).__name__} in {place.name}, {Path(place.filename).name} line {place.lineno}."
+    )
+
+
+def failed_result(reason: str, line: Line, source: Source | None, settings: Settings) -> Result:
     return Result(
         status="failed",
         verdict=reason,
         advice=("Mend the cause and run the same command again. Finished lines are not repeated.",),
         frames=FrameCounts(read=0, used=0, dropped={}),
         findings=(Finding("failed", reason),),
-        reference=entry.line,
-        source=entry.source,
-        settings=entry.settings,
+        reference=line,
+        source=source,
+        settings=settings,
         versions={"pmucal": VERSION},
     )
 
 
-def failed_parcel(entry: Entry, reason: str) -> Parcel:
-    """Its fingerprint matches nothing, so the next run tries the line again."""
-    return pack(entry.name, Fingerprint(), failed_result(entry, reason))
+def failed_files(entry: Entry, reason: str) -> LineFiles:
+    result = failed_result(reason, entry.line, entry.source, entry.settings)
+    return pack(label_of(_origin(entry), result, None), result, None)
+
+
+def _origin(entry: Entry) -> Origin:
+    return Origin(name=entry.name, fingerprint=take_fingerprint(entry), date=entry.date)

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from pmucal_gpu.common.errors import InputError, OptionError, PmucalError
-from pmucal_gpu.common.text import listed, printable
+from pmucal_gpu.common.errors import InputError, OptionError, PmucalError, cause_of
+from pmucal_gpu.common.text import listed, printable, spreadsheet_text
+from pmucal_gpu.fleet.dates import check_placeholders, dated_path
 from pmucal_gpu.io import Row, SmallTable, input_files, read_small_table
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.options.declaration import About, Option, options_of
@@ -36,6 +37,8 @@ class Entry:
     to_bus: Annotated[str, About("The bus at the receiving end.")] = ""
     from_complete: Annotated[bool, About("The manifest has every branch of from_bus.")] = False
     to_complete: Annotated[bool, About("The manifest has every branch of to_bus.")] = False
+    # The date that has been put into the paths, where they name one.
+    date: str = ""
 
 
 _OPTIONS = {
@@ -65,7 +68,28 @@ def read_manifest(path: Path, settings: Settings, *, network: bool = False) -> l
         _LOG.warning(printable(f"Warning: these lines will fail. {_listing(path, reader.absent)}"))
     if not entries:
         raise InputError(f"{path}: has a header and no lines.")
-    return [entry for entry in entries if entry]
+    return _with_files(path, [entry for entry in entries if entry], reader.without_file)
+
+
+def _with_files(path: Path, entries: list[Entry], without_file: dict[str, tuple[str, str]]) -> list[Entry]:
+    """Say which rows lack a recording. The currents at their buses cannot be summed."""
+    if not without_file:
+        return entries
+    names, count = list(without_file)[:_MOST_PROBLEMS_SHOWN], len(without_file)
+    names += [f"{count - len(names):,} more"] * (count > len(names))
+    if not entries:
+        raise InputError(f"{path}: no row has a file yet. Fill in the column file for {listed(names)}.")
+    rows = "1 row still lacks a file, and is" if count == 1 else f"{count:,} rows still lack a file, and are"
+    _LOG.warning(printable(f"Warning: {path}: {rows} left out: {listed(names)}."))
+    open_buses = {bus for buses in without_file.values() for bus in buses}
+    return [
+        replace(
+            entry,
+            from_complete=entry.from_complete and entry.from_bus not in open_buses,
+            to_complete=entry.to_complete and entry.to_bus not in open_buses,
+        )
+        for entry in entries
+    ]
 
 
 def _column_name(cell: str) -> str:
@@ -122,6 +146,8 @@ class _RowReader:
     ) -> None:
         self.problems: list[str] = []
         self.absent: list[str] = []
+        # The buses of each line that has no recording yet.
+        self.without_file: dict[str, tuple[str, str]] = {}
         self._table, self._folder, self._settings = table, folder, settings
         self._columns, self._required = columns, required
         self._named_on: dict[str, int] = {}
@@ -132,14 +158,16 @@ class _RowReader:
         if any(row.cells[len(self._columns) :]):
             self._note("has more cells than the header. Put quotes around a cell that holds a comma")
             return None
-        cells = dict.fromkeys(_COLUMNS, "") | dict(zip(self._columns, row.cells, strict=False))
+        cells = dict.fromkeys(_COLUMNS, "") | dict(
+            zip(self._columns, map(_as_typed, row.cells), strict=False)
+        )
         # A spreadsheet may write bus 12 as 12.0, and in only one of the two columns.
         cells |= {name: re.sub(r"^(\d+)[.,]0$", r"\1", cells[name]) for name in _BUSES}
         self._check_names(cells)
         line, source, own, place = (
             self._values(_OPTIONS[group], cells) for group in (Line, Source, Settings, Entry)
         )
-        if source is not None:
+        if source is not None and not dated_path(Source(**source)):
             self._look_for(Source(**source))
         if line is None or source is None or own is None or place is None:
             return None
@@ -149,7 +177,10 @@ class _RowReader:
         )
 
     def _check_names(self, cells: dict[str, str]) -> None:
-        if empty := [name for name in self._required if name in self._columns and not cells[name]]:
+        empty = [name for name in self._required if name in self._columns and not cells[name]]
+        if empty == ["file"]:
+            self.without_file[cells["name"]] = cells["from_bus"], cells["to_bus"]
+        elif empty:
             self._note(f"{listed(empty)} {'is' if len(empty) == 1 else 'are'} empty")
         name = cells["name"]
         if len(name) > _LONGEST_NAME:
@@ -192,13 +223,16 @@ class _RowReader:
         try:
             for file in input_files(source):
                 file.stat()
-        except (PmucalError, ValueError) as error:
+        except PmucalError as error:
             self.absent.append(f"line {self._line}: {error}")
+        except ValueError:
+            self.absent.append(f"line {self._line}: {source.file!r} is not the name of a file")
         except OSError as error:
-            self.absent.append(f"line {self._line}: {error.filename}: {error.strerror}")
+            self.absent.append(f"line {self._line}: {error.filename}: {cause_of(error)}")
 
     def _path(self, cell: str) -> str:
         """A manifest made on Windows works elsewhere too."""
+        check_placeholders(cell)
         path = os.path.expanduser(cell)  # noqa: PTH111 - Path's own raises on an unknown user
         if "\\" in path and not os.path.lexists(self._folder / path):
             path = path.replace("\\", "/")
@@ -213,6 +247,11 @@ class _RowReader:
 
     def _note(self, problem: str) -> None:
         self.problems.append(f"line {self._line}: {problem}")
+
+
+def _as_typed(cell: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running it as a formula."""
+    return cell[1:] if cell.startswith("'") and spreadsheet_text(cell[1:]) == cell else cell
 
 
 def _yes_or_no(cell: str) -> bool:

@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pmucal_gpu.report.brief import FleetRow
 from pmucal_gpu.report.layout import place_buses
+from pmucal_gpu.report.overview import FleetRow, instrument_of
 
 _MOST_LINES_LABELLED = 70
 _MOST_NEIGHBOURHOODS = 9
@@ -31,8 +31,8 @@ class Branch:
     control: complex
     end: complex
 
-    def place_of(self, instrument: str) -> complex:
-        t = _PLACES[instrument]
+    def place_of(self, suspect: str) -> complex:
+        t = _PLACES[instrument_of(suspect)]
         return (1 - t) ** 2 * self.start + 2 * t * (1 - t) * self.control + t**2 * self.end
 
 
@@ -69,7 +69,7 @@ def neighbourhoods(rows: Sequence[FleetRow]) -> dict[str, Diagram]:
         at_bus[row.from_bus].append(row)
         at_bus[row.to_bus].append(row)
     views = {}
-    for centre in [row for row in placed if row.brief.suspects][:_MOST_NEIGHBOURHOODS]:
+    for centre in [row for row in placed if row.overview.suspects][:_MOST_NEIGHBOURHOODS]:
         near = [row for bus in (centre.from_bus, centre.to_bus) for row in at_bus[bus][:_MOST_NEIGHBOURS]]
         views[centre.name] = _diagram(list({row.name: row for row in (centre, *near)}.values()))
     return views

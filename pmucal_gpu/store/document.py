@@ -23,6 +23,10 @@ FORMAT = 1
 _BY_PHASE = (*PHASE_CHANNELS, *PHASE_DISAGREEMENTS)
 
 
+class LaterFormatError(InputError):
+    """A later release wrote the file, so it must be neither read nor replaced."""
+
+
 def result_to_dict(result: Result) -> dict[str, Any]:
     """What `--json` prints: plain values only, with null for a number that is not finite."""
     return {"format": FORMAT, **encode(result)}
@@ -42,7 +46,7 @@ def check_format(document: Any, kind: str, latest: int = FORMAT) -> None:
     if not isinstance(document, dict) or type(document.get("format")) not in (int, float):
         raise DecodeError("format: is missing, or is not a number")
     if document["format"] > latest:
-        raise InputError(
+        raise LaterFormatError(
             f"is in {kind} format {document['format']}, and this version reads up to {latest}. "
             "Upgrade pmucal-gpu."
         )

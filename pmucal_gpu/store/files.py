@@ -10,7 +10,7 @@ from pmucal_gpu.common.atomic import replacing
 from pmucal_gpu.common.errors import InputError, cause_of
 from pmucal_gpu.result import Result
 from pmucal_gpu.store.codec import DecodeError
-from pmucal_gpu.store.document import result_from_dict, result_to_dict
+from pmucal_gpu.store.document import LaterFormatError, result_from_dict, result_to_dict
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SUFFIXES = (".h5", ".hdf5", ".json")
@@ -60,7 +60,9 @@ def refusing_damage(path: Path, kind: str = "a stored result") -> Iterator[None]
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise (LaterFormatError if isinstance(error, LaterFormatError) else InputError)(
+            f"{path}: {error}"
+        ) from None
     except (OSError, ValueError, KeyError, TypeError, RuntimeError, OverflowError, MemoryError) as error:
         if isinstance(error, OSError) and error.filename:
             raise InputError(f"{path}: could not be read: {cause_of(error)}.") from None

@@ -44,9 +44,9 @@ def to_image(result: Result, texts: Mapping[str, str] | None = None) -> bytes:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[h5f.FileID]:
+def opened(path: Path | io.BytesIO) -> Iterator[h5f.FileID]:
     # Opened by Python, so that the lock of a viewer that has the file open is no obstacle.
-    with path.open("rb") as stream, h5py.File(stream, "r") as file:
+    with path.open("rb") if isinstance(path, Path) else path as stream, h5py.File(stream, "r") as file:
         yield file.id
 
 

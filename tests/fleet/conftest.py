@@ -39,17 +39,19 @@ def out(tmp_path):
 @pytest.fixture
 def calibrations(monkeypatch):
     """The files that get calibrated, in order."""
-    files, calibrate = [], calibration.calibrate
+    files, calibrate = [], calibration.calibrate_at
 
     def counted(source, *arguments):
         files.append(source.file)
         return calibrate(source, *arguments)
 
-    monkeypatch.setattr(calibration, "calibrate", counted)
+    monkeypatch.setattr(calibration, "calibrate_at", counted)
     return files
 
 
 @pytest.fixture
 def remembering(monkeypatch):
     """For tests that run the same unchanged lines many times."""
-    monkeypatch.setattr(calibration, "calibrate", cache(calibration.calibrate))
+    calibrate = calibration.calibrate_at
+    once = cache(lambda source, line, settings, stations: calibrate(source, line, settings, dict(stations)))
+    monkeypatch.setattr(calibration, "calibrate_at", lambda *given: once(*given[:3], tuple(given[3].items())))

@@ -48,8 +48,11 @@ def stored(out):
     return sorted((out / "lines").glob("*.h5"))
 
 
-def outcome(out):
-    """Everything in the folder that a user can see, but for how long each scan took and what was loaded."""
+def outcome(out, news=True):
+    """Everything in the folder that a user can see, but for how long each scan took and what was loaded.
+
+    The fleet's page says what was new in the last run, so it differs between runs that end alike.
+    """
     files = {str(path.relative_to(out)): None for path in out.rglob("*")}
     for path in stored(out):
         document = result_to_dict(load_result(path))
@@ -57,7 +60,8 @@ def outcome(out):
         if document["scan"]:
             del document["scan"]["seconds"]
         files[f"lines/{path.name}"] = document
-    return files | {name: (out / name).read_text() for name in ("summary.csv", "index.html")}
+    shown = ("summary.csv", "history.csv", "index.html") if news else ("summary.csv", "history.csv")
+    return files | {name: (out / name).read_text() for name in shown}
 
 
 def wait_until(condition, seconds=120):

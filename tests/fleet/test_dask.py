@@ -127,12 +127,12 @@ def run_on(client, entries, equip=lambda job: job):
 def test_a_line_that_kills_workers_fails_alone(demo, batch_s, monkeypatch):
     monkeypatch.setattr(job, "_BATCH_S", batch_s)
     entries = read_manifest(demo, Settings(method="paper", grid=3))[:12]
-    parcels = run_on(DeadlyClient("OAK-ASH"), entries)
-    receipts = [parcel.receipt for parcel in parcels]
-    assert sorted(receipt.name for receipt in receipts) == sorted(entry.name for entry in entries)
-    (failed,) = (receipt for receipt in receipts if receipt.brief.status == "failed")
+    done = run_on(DeadlyClient("OAK-ASH"), entries)
+    labels = [files.label for files in done]
+    assert sorted(label.name for label in labels) == sorted(entry.name for entry in entries)
+    (failed,) = (label for label in labels if label.overview.status == "failed")
     assert failed.name == "OAK-ASH"
-    assert "worker died" in failed.brief.verdict
+    assert "worker died" in failed.overview.verdict
 
 
 def test_a_worker_of_another_version_is_refused(manifest):
@@ -162,9 +162,9 @@ def test_a_driver_that_kills_its_worker_costs_no_line(manifest, monkeypatch):
 
             return super().submit(surviving, batch, pure)
 
-    results, calibrate = [], calibration.calibrate
+    results, calibrate = [], calibration.calibrate_at
     monkeypatch.setattr(
-        calibration, "calibrate", lambda *a, **k: results.append(calibrate(*a, **k)) or results[-1]
+        calibration, "calibrate_at", lambda *a, **k: results.append(calibrate(*a, **k)) or results[-1]
     )
     slow_the_cpu(monkeypatch)
     entries = read_manifest(manifest, Settings(method="paper", grid=21, search="exhaustive"))

@@ -160,3 +160,13 @@ def test_letters_that_may_be_misread_get_a_warning(name, doubt, read, caplog):
 def test_a_bus_number_keeps_its_meaning_with_a_decimal_point(read):
     (entry,) = read(f"{HEADER},from_bus,to_bus\na,a.csv,345,3,35,450,1.0,2.10\n", network=True)
     assert (entry.from_bus, entry.to_bus) == ("1", "2.10")
+
+
+def test_rows_without_a_file_are_named_and_cost_the_others_nothing(read, caplog):
+    header = f"{HEADER},from_bus,to_bus,from_complete,to_complete,sending\n"
+    lacking = "b,,345,3,35,450,2,3,yes,yes,\nc,,345,3,35,450,3,4,,,\n"
+    (entry,) = read(f"{header}a,a.csv,345,3,35,450,1,2,yes,yes,'=North\n{lacking}", network=True)
+    assert "2 rows still lack a file, and are left out: b and c." in caplog.text
+    assert (entry.from_complete, entry.to_complete, entry.source.sending) == (True, False, "=North")
+    with pytest.raises(InputError, match=r"no row has a file yet.* b and c"):
+        read(header + lacking)

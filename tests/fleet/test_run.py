@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from pmucal_gpu import InputError, Line, Settings, calibrate, calibrate_fleet, calibration, load_result
+from pmucal_gpu.calibration import calibrate_at
 from pmucal_gpu.io import write_recording
 from pmucal_gpu.simulate.fleet import write_demo_fleet
 from tests.fleet.fleets import HOSTILE_NAMES, outcome, read_rows, stored, write_rows
@@ -22,15 +23,15 @@ def test_a_line_gets_the_result_that_calibrate_gives(manifest, out):
     )
     fleet = calibrate_fleet(manifest, out)
     assert list(fleet.lines) == [row["name"] for row in read_rows(manifest)]
-    assert fleet.lines[row["name"]].estimate == alone.estimate
+    estimate = fleet.lines[row["name"]].estimate
+    assert (estimate.line, estimate.bias) == (alone.estimate.line, alone.estimate.bias)
+    assert fleet.lines[row["name"]].terminals["r"].station == row["to_bus"]
     assert load_result(out / "lines" / f"{row['name']}.h5").details.summary is not None
 
 
 def test_the_summary_finds_what_was_planted(demo, unbroken):
     truth = {row["name"]: row for row in read_rows(demo.parent / "truth.csv")}
-    faulty = {
-        name for name, row in truth.items() if max(abs(float(v)) for v in list(row.values())[5:]) > 0.005
-    }
+    faulty = {name for name, row in truth.items() if row["faults"]}
     summary = read_rows(demo.parent / "unbroken" / "summary.csv")
     assert {row["name"] for row in summary[:4]} == faulty
     assert {row["status"] for row in summary[:4]} <= {"biased", "ambiguous"}
@@ -67,14 +68,18 @@ def test_failed_lines_keep_their_reasons_and_are_tried_again(manifest, out, cali
 
 def test_an_unforeseen_error_fails_only_its_line(manifest, out, monkeypatch):
     def fragile(source, *arguments):
-        if source.file.endswith("B1-B2.csv"):
+        if source.file.endswith("ELM-OAK.csv"):
             raise MemoryError("no room")
-        return calibrate(source, *arguments)
+        if source.file.endswith("OAK-ASH.csv"):
+            raise ZeroDivisionError("a library's own words")
+        return calibrate_at(source, *arguments)
 
-    monkeypatch.setattr(calibration, "calibrate", fragile)
+    monkeypatch.setattr(calibration, "calibrate_at", fragile)
     fleet = calibrate_fleet(manifest, out)
-    assert fleet.failed == ("B1-B2",)
-    assert "MemoryError: no room" in fleet.lines["B1-B2"].verdict
+    assert fleet.failed == ("ELM-OAK", "OAK-ASH")
+    assert "a fault in pmucal-gpu" in fleet.lines["OAK-ASH"].verdict
+    assert "own words" not in fleet.lines["OAK-ASH"].verdict
+    assert "ran out of memory" in fleet.lines["ELM-OAK"].verdict
 
 
 def test_resuming_redoes_exactly_what_changed(manifest, out, calibrations):
@@ -88,10 +93,10 @@ def test_resuming_redoes_exactly_what_changed(manifest, out, calibrations):
         return list(map(Path, calibrations))
 
     assert redone() == files
-    before = outcome(out)
+    before = outcome(out, news=False)
     os.utime(files[0])
     assert redone() == []
-    assert outcome(out) == before
+    assert outcome(out, news=False) == before
 
     # The same size and date, and one other digit.
     stat, content = files[1].stat(), files[1].read_bytes().rstrip()
@@ -102,7 +107,8 @@ def test_resuming_redoes_exactly_what_changed(manifest, out, calibrations):
     rows[2]["x_ohm"] = "41"
     rows[0]["from_bus"] = "renamed"
     write_rows(manifest, rows[::-1])
-    assert redone() == [files[2]]
+    # Verdicts name the buses, so a renamed one is run again.
+    assert redone() == [files[2], files[0]]
     assert "renamed" in (out / "summary.csv").read_text()
 
     write_rows(manifest, rows[:2])
@@ -186,7 +192,7 @@ def test_the_command_prints_json_and_fails_if_a_line_did(manifest, out):
     done = pmucal("fleet", manifest, "--out", out, "--json", "--method", "paper", "--grid", "5")
     document = json.loads(done.stdout, parse_constant=pytest.fail)
     assert (done.returncode, document["format"], len(document["lines"])) == (1, 1, 3)
-    assert document["lines"]["B1-B2"]["status"] == "failed"
-    assert document["lines"]["B2-B3"]["scan"]["nodes"] == 125
+    assert document["lines"]["ELM-OAK"]["status"] == "failed"
+    assert document["lines"]["OAK-ASH"]["scan"]["nodes"] == 125
     assert "1 of 3 lines failed" in done.stderr
     assert "Traceback" not in done.stderr

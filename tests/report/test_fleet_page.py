@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from pmucal_gpu import InputError, calibrate_fleet
 from pmucal_gpu.network.types import FieldCheck, LeftOut, NetworkSummary
-from pmucal_gpu.report.brief import FleetRow, brief_of, ranked
 from pmucal_gpu.report.fleet_page import fleet_page
 from pmucal_gpu.report.layout import place_buses
+from pmucal_gpu.report.overview import FleetRow, overview_of, ranked
 from pmucal_gpu.simulate.fleet import write_demo_fleet
 from tests.fleet.fleets import HOSTILE_NAMES, read_rows, write_rows
 from tests.report.samples import sample
@@ -18,9 +18,9 @@ from tests.report.test_line_page import OVERFLOW, report
 NAMES = "#lines tbody td:nth-child(2) a"
 
 
-def row(name, brief, buses=("", "")):
+def row(name, overview, buses=("", "")):
     return FleetRow(
-        name=name, from_bus=buses[0], to_bus=buses[1], result_file="r.h5", page="r.html", brief=brief
+        name=name, from_bus=buses[0], to_bus=buses[1], result_file="r.h5", page="r.html", overview=overview
     )
 
 
@@ -37,7 +37,7 @@ def page_of(show, tmp_path):
 def page(page_of):
     kinds = ("healthy", "insufficient_data", "ambiguous", "model_mismatch", "clock", "biased")
     return page_of(
-        [row(f"L{2 * number} {kind}", brief_of(sample(kind))) for number, kind in enumerate(kinds)]
+        [row(f"L{2 * number} {kind}", overview_of(sample(kind))) for number, kind in enumerate(kinds)]
     )
 
 
@@ -66,7 +66,7 @@ def test_lines_can_be_filtered(page):
 
 
 def test_hostile_names_stay_text_in_every_part(page_of):
-    brief = replace(brief_of(sample("biased")), status_alone="ambiguous", verdict_alone="Either.")
+    overview = replace(overview_of(sample("biased")), status_alone="ambiguous", verdict_alone="Either.")
     names = HOSTILE_NAMES
     network = NetworkSummary(
         islands=1,
@@ -78,7 +78,7 @@ def test_hostile_names_stay_text_in_every_part(page_of):
             FieldCheck(line=name, instrument="vs", bus=name, settles=(name,)) for name in names
         ),
     )
-    page = page_of([row(name, brief, (name, "hub")) for name in names], network)
+    page = page_of([row(name, overview, (name, "hub")) for name in names], network)
     for selector in (NAMES, "#settled a", "#left-out a", "#field-checks td:nth-child(3) a"):
         assert page.locator(selector).all_text_contents() == names
     assert page.locator("script, img").count() == 1
@@ -88,7 +88,7 @@ def test_hostile_names_stay_text_in_every_part(page_of):
 
 
 def test_five_thousand_lines_stay_usable(page_of):
-    healthy, biased = brief_of(sample("healthy")), brief_of(sample("biased"))
+    healthy, biased = overview_of(sample("healthy")), overview_of(sample("biased"))
     ends = [(str(bus), str(bus + step)) for bus in range(2500) for step in (1, 50)]
     page = page_of([row(f"L{i}", healthy if i % 20 else biased, buses) for i, buses in enumerate(ends)])
     assert page.locator(NAMES).count() == 200

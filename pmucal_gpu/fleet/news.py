@@ -1,0 +1,123 @@
+"""What is new about a line, given what has been told of it. Each thing is news once."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import get_args
+
+from pmucal_gpu.common.text import listed
+from pmucal_gpu.fleet.following import merged, same_quantity
+from pmucal_gpu.fleet.line_files import LineLabel
+from pmucal_gpu.model.channels import CHANNEL_BY_NAME, channel_label
+from pmucal_gpu.report.fleet_page import day_of
+from pmucal_gpu.result import SURE
+from pmucal_gpu.store.nights import DAY_S, History, LineState, News, NewsCode, Night, Staleness
+
+# The least probability of a fault at which a channel is a candidate.
+_CANDIDATE = 0.05
+_LEAST_LAG_S = DAY_S / 2
+
+
+def by_urgency(news: Iterable[News]) -> list[News]:
+    """Then by line, and a line's own in the order of its nights."""
+    return sorted(news, key=lambda item: (get_args(NewsCode).index(item.code), item.line))
+
+
+def news_of_night(state: LineState, label: LineLabel, night: Night, run: int) -> tuple[LineState, list[News]]:
+    """A line's first recording only sets what later ones are compared with."""
+    first_end_s = night.end_s if state.first_end_s is None else state.first_end_s
+    marks = merged(state.marks, label.marks)
+    news = [
+        News(line=label.name, code=mark.kind, channels=mark.channels, message=mark.description)
+        for mark in marks[len(state.marks) :]
+    ]
+    faults, fault_news = _faults(state, label, night)
+    if night.end_s == first_end_s:
+        news = [item for item in fault_news if item.code == "cleared"]
+    else:
+        news += fault_news
+    arrival_run = state.arrival_run if night.end_s == state.end_s else run
+    state = replace(state, first_end_s=first_end_s, end_s=night.end_s, arrival_run=arrival_run)
+    return replace(state, told=label.key, faults=faults, marks=marks), news
+
+
+def _faults(
+    state: LineState, label: LineLabel, night: Night
+) -> tuple[dict[str, tuple[tuple[str, ...], float]], list[News]]:
+    """Faults go by the disagreement that shows them, so that learning which end is at fault is no news."""
+    line = label.overview
+    if line.status not in ("healthy", "biased", "ambiguous"):
+        return state.faults, []
+    chances = {name: bias.p_fault for name, bias in (line.phase_bias or line.bias).items()}
+    suspects = defaultdict(list)
+    for name in sorted(chances, key=lambda name: -chances[name]):
+        if line.status != "healthy" and chances[name] >= _CANDIDATE:
+            suspects[CHANNEL_BY_NAME[name].disagreement].append(name)
+    tonight = History(nights=(night,))
+    gone = {
+        quantity: channels
+        for quantity, (channels, size) in state.faults.items()
+        if not _among(quantity, suspects) and _has_moved(size, *tonight.series(quantity)[0])
+    }
+    standing = {quantity: fault for quantity, fault in state.faults.items() if quantity not in gone}
+    fresh = {quantity: names for quantity, names in suspects.items() if not _among(quantity, standing)}
+    # Beside a known fault, a doubtful second one is most often another reading of the first.
+    if len(fresh) < len(suspects):
+        fresh = {q: names for q, names in fresh.items() if sum(map(chances.__getitem__, names)) >= SURE}
+    news, when = [], _dated(night)
+    if fresh:
+        channels = tuple(name for names in fresh.values() for name in names)
+        news.append(News(line=label.name, code="new_fault", channels=channels, message=when + line.verdict))
+    if gone:
+        channels = tuple(name for names in gone.values() for name in names)
+        message = f"{when}The fault in {listed([channel_label(name) for name in channels], 'or')} has gone."
+        news.append(News(line=label.name, code="cleared", channels=channels, message=message))
+    for quantity in [quantity for quantity in suspects if quantity in standing | fresh]:
+        standing[quantity] = tuple(suspects[quantity]), float(tonight.series(quantity)[0, 0])
+    return standing, news
+
+
+def _among(quantity: str, others: Collection[str]) -> bool:
+    return any(same_quantity(quantity, other) for other in others)
+
+
+def _has_moved(size: float, value: float, low: float, high: float) -> bool:
+    """A fault near the limit of its class comes and goes, and so does one that only --network shows.
+
+    It has cleared only if the readings moved.
+    """
+    return math.isfinite(value) and not low <= size <= high and abs(value - size) > abs(size) / 3
+
+
+def _dated(night: Night) -> str:
+    return f"In the recording of {day_of(night.start_s, night.end_s)}: " if night.dated else ""
+
+
+def fleet_end_s(nights: Iterable[Night], now_s: float) -> float:
+    """How far the fleet's data reaches. A clock that is set to the future does not count."""
+    ends = [night.end_s for night in nights if night.dated] or [-math.inf]
+    return max([statistics.median_low(ends), *(end for end in ends if not is_future(end, now_s))])
+
+
+def is_future(time_s: float, now_s: float) -> bool:
+    return time_s > now_s + 2 * DAY_S
+
+
+def lags(night: Night, recent: Sequence[Night], fleet_end_s: float) -> bool:
+    """A line that is exported weekly may be six days behind a daily fleet."""
+    gaps = [later.end_s - earlier.end_s for earlier, later in pairwise(recent[-8:])]
+    usual_s = min(gaps) if len(gaps) > 1 else 0.0
+    return night.dated and fleet_end_s - night.end_s > max(_LEAST_LAG_S, usual_s - _LEAST_LAG_S)
+
+
+def stale_news(name: str, stale: Staleness, night: Night, fleet_end_s: float) -> News:
+    if stale == "lagging":
+        last, fleet = day_of(night.start_s, night.end_s), day_of(fleet_end_s - night.length_s, fleet_end_s)
+        message = f"The latest recording is of {last}, and the rest of the fleet has reached {fleet}."
+    else:
+        date = f" since the recording of {day_of(night.start_s, night.end_s)}" if night.dated else ""
+        message = f"No new data has arrived{date}."
+    return News(line=name, code="stale", message=message)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pmucal_gpu.checks import read_recording
-from pmucal_gpu.checks.reading import exports_of, plan, wishes_of
+from pmucal_gpu.checks.reading import choose_ends
 from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.common.atomic import check_output
 from pmucal_gpu.common.errors import InputError
@@ -149,7 +149,7 @@ def _as_calibrated(source: Source, earlier: Source | None) -> Source:
         inherited = replace(source, sending=earlier.sending, receiving=earlier.receiving, map=earlier.map)
         # Another file need not have those terminals, and then it speaks for itself.
         with suppress(InputError):
-            plan(exports_of(inherited), wishes_of(inherited))
+            choose_ends(inherited)
             source = inherited
     if (source.file, source.file_r) != (earlier.file, earlier.file_r):
         return source

@@ -11,6 +11,6 @@ __all__ = ["check_conventions", "read_recording"]
 
 def read_recording(source: Source, line: Line, progress: Progress = no_progress) -> Recording:
     """Both ends' usable frames, paired by time and in the product's conventions."""
-    from pmucal_gpu.checks.reading import assemble_recording
+    from pmucal_gpu.checks.reading import choose_ends, read_ends
 
-    return assemble_recording(source, line, progress)
+    return read_ends(choose_ends(source), line, progress)

@@ -1,12 +1,13 @@
 """A source read from end to end: choose the terminals, read them, pair them, settle units and conventions."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from pmucal_gpu.checks import check_conventions
-from pmucal_gpu.checks.recipes import SpooledFrames
+from pmucal_gpu.checks.conventions import check_conventions
+from pmucal_gpu.checks.recipes import Recipe, SpooledFrames
 from pmucal_gpu.checks.units import settle_units
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.progress import Progress
@@ -15,25 +16,51 @@ from pmucal_gpu.io.export import Export, TerminalChooser, TerminalRows, read_ter
 from pmucal_gpu.io.layout.choice import EndRequest, both_ends, one_end
 from pmucal_gpu.io.layout.detect import Layout
 from pmucal_gpu.io.layout.mapping import EndMap
-from pmucal_gpu.io.layout.terminals import ENDS, Terminal
-from pmucal_gpu.io.names import words
+from pmucal_gpu.io.layout.terminals import Terminal as TerminalColumns
+from pmucal_gpu.io.names import ENDS, words
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import FIRST_STATUS_FLAW, FLAWS, Rows, Spool
 from pmucal_gpu.io.timing.pairing import paired
+from pmucal_gpu.model.channels import PHASES
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, Recording, frequency_by_rate, require_frames
+from pmucal_gpu.model.recording import (
+    END_WORDS,
+    FEWEST_FRAMES,
+    FrameStore,
+    Recording,
+    Terminal,
+    frequency_by_rate,
+    require_frames,
+)
 from pmucal_gpu.options.source import Source
 
 _IN_MEMORY_FRAMES = 1 << 18
 
 
-def assemble_recording(source: Source, line: Line, progress: Progress) -> Recording:
+@dataclass(frozen=True, eq=False)
+class ChosenEnds:
+    """A source whose headers have been read, with a terminal chosen for each end."""
+
+    source: Source
+    exports: Sequence[Export]
+    requests: Sequence[EndRequest]
+    # One pass if both ends share their rows, and else one for each end.
+    passes: Sequence[tuple[Export, TerminalChooser]]
+
+
+def choose_ends(source: Source, exports: Sequence[Export] | None = None) -> ChosenEnds:
+    """No frame is read yet. Lines that lie in the same files may share their `exports`."""
+    exports, requests = exports or exports_of(source), wishes_of(source)
+    return ChosenEnds(source, exports, requests, _passes(exports, requests))
+
+
+def read_ends(ends: ChosenEnds, line: Line, progress: Progress) -> Recording:
+    source, exports, requests = ends.source, ends.exports, ends.requests
     name = " and ".join(filter(None, (source.file, source.file_r)))
-    exports, wishes = exports_of(source), wishes_of(source)
-    tracks = [read_terminals(export, choice, progress) for export, choice in plan(exports, wishes)]
+    tracks = [read_terminals(export, choice, progress) for export, choice in ends.passes]
     terminals = [terminal for track in tracks for terminal in track.terminals]
     notes = Notes()
-    _note_choice(terminals, wishes, len(exports) == 1, notes)
+    _note_choice(terminals, requests, len(exports) == 1, notes)
     for track in tracks:
         notes.extend(track.notes)
     spool = tracks[0].spool
@@ -57,9 +84,30 @@ def assemble_recording(source: Source, line: Line, progress: Progress) -> Record
         tuple(notes.findings),
         tracks[0].dated,
         frequency_hz,
-        rotation="acb" if recipes[0].reversed_phases else "abc",
+        _identities(terminals, recipes, source),
+        next((recipe.rotation for recipe in recipes if len(recipe.phasor.phases) > 1), "abc"),
     )
     return check_conventions(recording, line, ends_apart=len(exports) == 2)
+
+
+def _identities(
+    terminals: Sequence[TerminalColumns], voltages: Sequence[Recipe], source: Source
+) -> dict[str, Terminal]:
+    files = (source.file, source.file_r or source.file)
+    found = {
+        end: Terminal(
+            station=terminal.station,
+            name=terminal.name,
+            heading=terminal.current.headings[0],
+            file=file,
+            rotation=voltage.rotation if {*PHASES} <= {*voltage.phasor.phases} else "",
+        )
+        for end, terminal, voltage, file in zip(END_WORDS, terminals, voltages, files, strict=False)
+    }
+    # A name that both ends have is a bay's or a line's.
+    if words(found["s"].station) == words(found["r"].station):
+        return {end: replace(terminal, station="") for end, terminal in found.items()}
+    return found
 
 
 def exports_of(source: Source) -> list[Export]:
@@ -72,20 +120,18 @@ def exports_of(source: Source) -> list[Export]:
 
 def wishes_of(source: Source) -> list[EndRequest]:
     maps = EndMap.read_both(Path(source.map), source.encoding) if source.map else (None, None)
-    return [EndRequest(*wish) for wish in zip(ENDS, (source.sending, source.receiving), maps, strict=True)]
+    return [EndRequest(*request) for request in zip(ENDS, (source.sending, source.receiving), maps, strict=True)]
 
 
-def plan(exports: Sequence[Export], wishes: Sequence[EndRequest]) -> list[tuple[Export, TerminalChooser]]:
-    """One pass if both ends share their rows, and else one for each end."""
-
-    def alone(wish: EndRequest) -> TerminalChooser:
-        return lambda layout: [one_end(layout, wish)]
+def _passes(exports: Sequence[Export], requests: Sequence[EndRequest]) -> list[tuple[Export, TerminalChooser]]:
+    def alone(request: EndRequest) -> TerminalChooser:
+        return lambda layout: [one_end(layout, request)]
 
     def one_of_both(at: int) -> TerminalChooser:
-        return lambda layout: both_ends(layout, wishes)[at : at + 1]
+        return lambda layout: both_ends(layout, requests)[at : at + 1]
 
-    def together(layout: Layout) -> list[Terminal]:
-        ends = both_ends(layout, wishes)
+    def together(layout: Layout) -> list[TerminalColumns]:
+        ends = both_ends(layout, requests)
         return (
             ends if (ends[0].time, ends[0].key) == (ends[1].time, ends[1].key) and not layout.is_long else []
         )
@@ -93,16 +139,18 @@ def plan(exports: Sequence[Export], wishes: Sequence[EndRequest]) -> list[tuple[
     if len(exports) == 1:
         choices = [together] if together(exports[0].first) else [one_of_both(0), one_of_both(1)]
         return [(exports[0], choice) for choice in choices]
-    sending, receiving = (one_end(export.first, wish) for export, wish in zip(exports, wishes, strict=True))
+    sending, receiving = (one_end(export.first, request) for export, request in zip(exports, requests, strict=True))
     if exports[0].paths[0].samefile(exports[1].paths[0]) and sending == receiving:
         raise InputError(
             f"{exports[0].name}: is given for both ends. A line needs a different terminal at each."
         )
-    return [(export, alone(wish)) for export, wish in zip(exports, wishes, strict=True)]
+    return [(export, alone(request)) for export, request in zip(exports, requests, strict=True)]
 
 
-def _note_choice(terminals: Sequence[Terminal], wishes: Sequence[EndRequest], one_file: bool, notes: Notes) -> None:
-    asked = [words(wish.name or wish.end) for wish in wishes]
+def _note_choice(
+    terminals: Sequence[TerminalColumns], requests: Sequence[EndRequest], one_file: bool, notes: Notes
+) -> None:
+    asked = [words(request.name or request.end) for request in requests]
     if one_file and asked != [words(terminal.name) for terminal in terminals]:
         notes.add(
             "ends",
@@ -142,7 +190,7 @@ def _require_enough(name: str, spool: Spool, tracks: Sequence[TerminalRows], not
     reasons = ", ".join(
         f"{count:,} {reason.removeprefix('status_').replace('_', ' ')}" for reason, count in flagged.items()
     )
-    way_out = "If that column is not the C37.118 status word, --ignore-status turns the filter off."
+    way_out = "If that column is not a quality flag, --ignore-status turns the filter off."
     if len(spool) >= FEWEST_FRAMES:
         if sum(flagged.values()) > len(spool):
             notes.add(
@@ -150,7 +198,9 @@ def _require_enough(name: str, spool: Spool, tracks: Sequence[TerminalRows], not
             )
         return
     if flagged:
-        raise InputError(f"{name}: the status column rules out every frame, or nearly ({reasons}). {way_out}")
+        how_read = [f.message for f in notes.findings if f.code in ("status_base", "flag_polarity")]
+        fact = f"{name}: the status column rules out every frame, or nearly ({reasons})."
+        raise InputError(" ".join([fact, *how_read, way_out]))
     if (
         len(tracks) == 2
         and all(len(track.spool) >= FEWEST_FRAMES for track in tracks)

@@ -1,4 +1,4 @@
-"""Readings to positive-sequence phasors in volts and amps."""
+"""Readings to phasors in volts and amps."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.io.layout.terminals import Phasor, Terminal
 from pmucal_gpu.io.rows import Spool
 from pmucal_gpu.model.channels import PHASES
-from pmucal_gpu.model.recording import Frames
+from pmucal_gpu.model.recording import Frames, Rotation
 
 LARGEST_UNBALANCE = 0.25
 RADIANS_IN = {"deg": math.pi / 180, "rad": 1.0}
@@ -32,6 +32,10 @@ class Recipe:
     # Volts or amps in one of the file's units, for each phase.
     sizes: tuple[float, ...]
     reversed_phases: bool = False
+
+    @property
+    def rotation(self) -> Rotation:
+        return "acb" if self.reversed_phases else "abc"
 
     def readings(self, values: Floats) -> dict[str, Complexes]:
         """Each phase as it is labelled, in volts or amps."""
@@ -59,6 +63,7 @@ class Recipe:
     def unbalance(self, values: Floats) -> float:
         """How far the worst phase usually lies from the positive sequence, as a share of their size."""
         views = np.array(self.aligned(values))
+        views = views[views.any(axis=1)] if views.any() else views
         size = np.abs(views).mean(axis=0)
         live = size > 0.5 * usual_level(size)
         return (
@@ -75,7 +80,7 @@ class Recipe:
         if "p" in readings:
             return readings["p"]
         views = self._aligned(readings)
-        return views[0] if len(views) == 1 else (views[0] + views[1] + views[2]) / 3
+        return views[0] if len(views) == 1 else sum(views[1:], views[0]) / len(views)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,16 +97,17 @@ class SpooledFrames:
     def read(self, start: int, stop: int) -> Frames:
         rows = self.spool.read(start, stop)
         phasors = np.empty((len(self.recipes), len(rows)), np.complex128)
-        by_phase = all({*PHASES} <= {*recipe.phasor.phases} for recipe in self.recipes)
-        phases = np.empty((len(self.recipes), len(PHASES), len(rows)), np.complex128) if by_phase else None
+        by_phase = any({*PHASES} & {*recipe.phasor.phases} for recipe in self.recipes)
+        phases = np.zeros((len(self.recipes), len(PHASES), len(rows)), np.complex128) if by_phase else None
         # In pieces that stay in the CPU's cache.
         for at in range(0, len(rows), 4096):
             piece = slice(at, at + 4096)
             for row, recipe in enumerate(self.recipes):
                 readings = recipe.readings(rows.values[piece])
                 phasors[row, piece] = recipe.positive(readings)
-                if phases is not None:
-                    phases[row, :, piece] = [readings[phase] for phase in PHASES]
+                for at_phase, phase in enumerate(PHASES):
+                    if phases is not None and phase in readings:
+                        phases[row, at_phase, piece] = readings[phase]
         return Frames(rows.time_ns, phasors, phases)
 
 

@@ -1,28 +1,32 @@
 """The data against the nominal voltage and the reference B."""
 
 import math
+from itertools import compress
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import middle
-from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.checks.misfit import complex_middle, middle
+from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.io.notes import Notes
-from pmucal_gpu.model.line import Line, parameter_bases, parameters_pu
+from pmucal_gpu.model.equations import direct_immittances, series_current
+from pmucal_gpu.model.line import Line, parameter_bases, parameters_pu, reactors_pu
+from pmucal_gpu.model.recording import VOLTAGES, factors_on, rows_of
 
 _ROOT_3 = math.sqrt(3)
 _IN_SERVICE_PU = (0.7, 1.3)
 _LINE_TO_LINE_PU = (0.85 * _ROOT_3, 1.2 * _ROOT_3)
 # How far two faulty CTs may disagree.
 _ANGLE_SD, _RATIO_SD = 0.016, 0.03
+_LEAST_LEFT_BY_A_REACTOR = 0.002
 _B_UNITS = {1e3: "mS", 1e6: "S", 1e-3: "nS"}
 
 
-def voltage_factors(phasors_pu: Complexes, line: Line, notes: Notes, *, ends_apart: bool) -> Floats:
+def voltage_factors(phasors_pu: Complexes, line: Line, notes: Notes, *, ends_apart: bool) -> Complexes:
     """Factors that bring line-to-line voltages to line-to-neutral.
 
     Ends from different files may follow different habits. Within one file, one such end is a scaling fault.
     """
-    levels = [middle(np.abs(voltage)) for voltage in phasors_pu[:2]]
+    levels = [middle(np.abs(voltage)) for voltage in phasors_pu[rows_of(VOLTAGES)]]
     high = [_LINE_TO_LINE_PU[0] < level < _LINE_TO_LINE_PU[1] for level in levels]
     usual = [_IN_SERVICE_PU[0] < level < _IN_SERVICE_PU[1] for level in levels]
     if all(high) or (ends_apart and any(high) and any(usual)):
@@ -35,7 +39,7 @@ def voltage_factors(phasors_pu: Complexes, line: Line, notes: Notes, *, ends_apa
             "line-to-line voltage."
         )
         notes.add("line_to_line", message, "warning")
-        return np.array([1 / _ROOT_3 if is_high else 1 for is_high in high] + [1, 1])
+        return factors_on(list(compress(VOLTAGES, high)), 1 / _ROOT_3)
     if not any(usual):
         message = (
             f"The voltages, {levels[0] * line.kv / _ROOT_3:.4g} and {levels[1] * line.kv / _ROOT_3:.4g} kV, "
@@ -43,22 +47,22 @@ def voltage_factors(phasors_pu: Complexes, line: Line, notes: Notes, *, ends_apa
             "scaling and unit."
         )
         notes.add("scaling", message, "mismatch")
-    return np.ones(4)
+    return factors_on((), 1)
 
 
 def check_charging(phasors_pu: Complexes, line: Line, notes: Notes) -> None:
     """Name a reference B that is half the total or in another unit, unless a bias could feign that."""
     reference = parameters_pu(line)[2]
-    if not reference:
+    if not reference or reactors_pu(line):
         return
-    vs, vr, i_s, i_r = phasors_pu
-    found, doubt = _charging(2 * (i_s + i_r) / (vs + vr), (i_s - i_r) / (vs + vr))
+    voltage = phasors_pu[rows_of(VOLTAGES)].mean(axis=0)
+    found, doubt = _charging(direct_immittances(phasors_pu)[1], series_current(phasors_pu) / voltage)
     ratio = found / reference
     if abs(found - reference) < 3 * doubt or found < 3 * doubt:
         return
     if abs(ratio - 2) < 0.45:
         cause = "It looks like the half at one end: --b-us takes the total"
-    elif not 0.2 < ratio < 5:
+    elif not _LEAST_LEFT_BY_A_REACTOR < ratio < 5:
         units = _B_UNITS | {
             parameter_bases(line)[2]: "per unit",
             parameter_bases(line)[2] / 100: "Mvar or per cent",
@@ -79,7 +83,7 @@ def check_charging(phasors_pu: Complexes, line: Line, notes: Notes) -> None:
 
 def _charging(shunt: Complexes, through: Complexes) -> tuple[float, float]:
     """B and its doubt. Unequal CTs leak through current into the shunt's, which a varied load shows."""
-    centred = shunt - complex(middle(shunt.real), middle(shunt.imag))
+    centred = shunt - complex_middle(shunt)
     kept = np.abs(centred) <= 5 * middle(np.abs(centred))
     shunt, through = shunt[kept], through[kept]
     swing, level = through - through.mean(), complex(through.mean())

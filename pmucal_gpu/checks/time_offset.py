@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import live_frames, middle
+from pmucal_gpu.checks.misfit import live_frames, middle, shunt_states
 from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import CHUNK_ROWS, Rows, Spool
 from pmucal_gpu.io.timing.pairing import nearest
+from pmucal_gpu.model.channels import PHASES, PHASORS
+from pmucal_gpu.model.equations import direct_immittances, pi_residuals
 from pmucal_gpu.model.line import Line, parameters_pu
-from pmucal_gpu.model.recording import Frames, FrameStore, period_ns
+from pmucal_gpu.model.recording import Frames, FrameStore, period_ns, rows_of
 
 _STRETCH_FRAMES = 4096
 _FITTED_FRAMES = 600
@@ -20,9 +22,12 @@ _FEWEST_FRAMES = 40
 _SIGMAS, _SMOOTH_GAIN = 5.0, 3.0
 _PLAINLY_WORSE = 1.0
 _ROUNDING_PU = 2e-6
+_SENDING, _RECEIVING = rows_of(("vs", "is")), rows_of(("vr", "ir"))
 
 
 class _Realigned:
+    """Each row holds the four phasors, then their phases if there are any, as pairs of reals."""
+
     def __init__(self, spool: Spool) -> None:
         self._spool = spool
 
@@ -32,8 +37,9 @@ class _Realigned:
     def read(self, start: int, stop: int) -> Frames:
         rows = self._spool.read(start, stop)
         values = np.ascontiguousarray(rows.values).view(np.complex128).T.copy()
-        phases = values[4:].reshape(4, 3, len(rows)) if len(values) > 4 else None
-        return Frames(rows.time_ns, values[:4], phases)
+        phasors, phases = np.split(values, [len(PHASORS)])
+        by_phase = phases.reshape(len(PHASORS), len(PHASES), len(rows)) if len(phases) else None
+        return Frames(rows.time_ns, phasors, by_phase)
 
 
 def realigned(store: FrameStore, line: Line, notes: Notes) -> FrameStore:
@@ -62,7 +68,7 @@ def realigned(store: FrameStore, line: Line, notes: Notes) -> FrameStore:
     notes.add(
         "time_offset", f"{fact}. The frames were paired anew, or it would pass for an angle bias.", "warning"
     )
-    spool = Spool(8 if stretches[0].phases is None else 32)
+    spool = Spool(2 * len(PHASORS) * (1 if stretches[0].phases is None else 1 + len(PHASES)))
     for start in range(0, len(store), CHUNK_ROWS):
         low = max(start - 2 * abs(lag), 0)
         frames = store.read(low, min(start + CHUNK_ROWS + 2 * abs(lag), len(store)))
@@ -77,19 +83,18 @@ def realigned(store: FrameStore, line: Line, notes: Notes) -> FrameStore:
 def note_likely_offset(frames: Frames, phasors_pu: Complexes, line: Line, notes: Notes) -> None:
     """On a steady load, one frame's lag is just a turn of one end. Say so if the turn has that size."""
     period = period_ns(frames.time_ns)
-    steps = np.angle(frames.phasors[0, 1:] * frames.phasors[0, :-1].conj())
+    steps = _turns(frames.phasors[PHASORS.index("vs")])
     turn = middle(steps)
     if period > 2e8 or abs(turn) < math.radians(0.05) or middle(np.abs(steps - turn)) > 0.5 * abs(turn):
         return
-    r, x, b = parameters_pu(line)
-    vs, vr, i_s, i_r = phasors_pu
-    series = i_s - 0.5j * b * vs
-    due_vr = vs - complex(r, x) * series
+    r, x, _ = parameters_pu(line)
+    _, vr, i_s, i_r = phasors_pu
+    states = np.array(shunt_states(line))
+    b = states[np.abs(direct_immittances(phasors_pu)[1].imag - states[:, None]).argmin(axis=0)]
+    balance, drop = pi_residuals(phasors_pu, complex(r, x), 1j * b)
     # The reference X may be a tenth out, which leaves the voltage's turn far less certain than the current's.
-    doubts = (0.3 * abs(turn) + 0.15 * x * middle(np.abs(series)), 0.3 * abs(turn))
-    turns = [
-        middle(np.angle(read * due.conj())) for read, due in ((vr, due_vr), (i_r, 0.5j * b * due_vr - series))
-    ]
+    doubts = (0.3 * abs(turn) + 0.15 * x * middle(np.abs(i_s)), 0.3 * abs(turn))
+    turns = [middle(np.angle(read * due.conj())) for read, due in ((vr, vr + drop), (i_r, i_r - balance))]
     for sign in (1, -1):
         if all(abs(found - sign * turn) < doubt for found, doubt in zip(turns, doubts, strict=True)):
             message = (
@@ -109,7 +114,7 @@ def _shifted(frames: Frames, own: np.ndarray, lag: int, period: float) -> Frames
 
     def paired(values: Complexes) -> Complexes:
         mixed = values[..., own[found]]
-        mixed[1::2] = values[1::2][..., partner[found]]
+        mixed[_RECEIVING] = values[_RECEIVING][..., partner[found]]
         return mixed
 
     phases = None if frames.phases is None else paired(frames.phases)
@@ -155,15 +160,19 @@ def _likeliest_lag(frames: Frames, period: float) -> int:
     slots = np.concatenate(
         [[0], np.cumsum(np.clip(np.rint(np.diff(frames.time_ns) / period), 1, 64))]
     ).astype(int)
-    turns = np.angle(frames.phasors[:2, 1:] * frames.phasors[:2, :-1].conj())
-    changes = np.vstack([np.diff(np.abs(frames.phasors[2:]))[:, 1:], np.diff(turns)])
+    vs, vr, i_s, i_r = frames.phasors
+    changes = np.vstack([np.diff(np.abs([i_s, i_r]))[:, 1:], np.diff([_turns(vs), _turns(vr)])])
     size = 1 << int(1.4 * slots[-1]).bit_length()
     signs = np.zeros((4, size), np.float32)
     signs[:, slots[2:]] = np.sign(changes)
-    spectra = np.fft.rfft(signs)
-    match = np.fft.irfft(spectra[0].conj() * spectra[1] + spectra[2].conj() * spectra[3])
+    load_s, load_r, frequency_s, frequency_r = np.fft.rfft(signs)
+    match = np.fft.irfft(load_s.conj() * load_r + frequency_s.conj() * frequency_r)
     lags = np.arange(-(slots[-1] // 3), slots[-1] // 3 + 1)
     return int(lags[match[lags].argmax()])
+
+
+def _turns(phasor: Complexes) -> Floats:
+    return np.angle(phasor[1:] * phasor[:-1].conj())
 
 
 def _misfit_scales(phasors_pu: Complexes) -> Floats:
@@ -173,8 +182,8 @@ def _misfit_scales(phasors_pu: Complexes) -> Floats:
     """
     if phasors_pu.shape[1] < _FEWEST_FRAMES // 2:
         return np.full((2, 2), 1e30)
-    phasors = phasors_pu * (np.abs(phasors_pu[0]) / phasors_pu[0])
-    given, wanted = phasors[0::2], phasors[1::2]
+    phasors = phasors_pu * np.sign(phasors_pu[PHASORS.index("vs")]).conj()
+    given, wanted = phasors[_SENDING], phasors[_RECEIVING]
     weighted = given.conj()
     for _ in range(3):
         gram = weighted @ given.T

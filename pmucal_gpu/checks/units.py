@@ -7,15 +7,18 @@ from itertools import product
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import CLEAR_MARGIN, FLIPS, Misfit, live_frames, usual_level
+from pmucal_gpu.checks.misfit import CLEAR_MARGIN, FLIPS, Misfit, live_frames, middle, usual_level
 from pmucal_gpu.checks.recipes import LARGEST_UNBALANCE, Recipe, column_starts
-from pmucal_gpu.checks.unit_notes import note_phases, note_units
 from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.common.text import listed
 from pmucal_gpu.io.layout.terminals import Phasor, Terminal
 from pmucal_gpu.io.notes import Notes
+from pmucal_gpu.model.channels import PHASES, PHASORS
 from pmucal_gpu.model.line import Line, base_amps, base_volts, phasor_bases
+from pmucal_gpu.model.recording import CURRENTS, FEWEST_FRAMES, VOLTAGES, factors_on, rows_of
 
 _SIZES = {"V": 1.0, "kV": 1e3, "A": 1.0, "kA": 1e3}
+_UNIT_WORDS = {"deg": "degrees", "rad": "radians", "pu": "per unit on 100 MVA", "V": "volts", "A": "amps"}
 _OTHER = {"deg": "rad", "rad": "deg"}
 _FULL_TURN = 2 * math.pi + 0.01
 
@@ -33,9 +36,12 @@ def first_recipes(
         guess = angle_unit or ("deg" if (own if own > 0.5 else max(largest)) > _FULL_TURN else "rad")
         units = tuple(unit or guess for unit in phasor.units[1::2]) if phasor.polar else ()
         recipe = Recipe(phasor, start, units, (1.0,) * len(phasor.phases))
-        recipes.append(_balanced(recipe, values) if len(phasor.phases) >= 3 else recipe)
+        recipes.append(_balanced(recipe, values) if len(phasor.phases) > 1 else recipe)
     for end in range(len(terminals)):
         voltage, current = recipes[end], recipes[end + len(terminals)]
+        if len(voltage.phasor.phases) > 1:
+            # A light load's currents are too uneven to show which way the phases turn.
+            current = replace(current, reversed_phases=voltage.reversed_phases)
         unit = voltage_unit(voltage, values, line)
         recipes[end] = _sized(voltage, unit, base_volts(line) if line else 1.0, overrule=True)
         recipes[end + len(terminals)] = _sized(
@@ -49,9 +55,8 @@ def settle_units(
 ) -> list[Recipe]:
     """Recipes for Vs, Vr, Is and Ir, with every unit that the file did not state, or misstated, noted."""
     recipes = _by_physics(first_recipes(terminals, values, line, angle_unit), values, line, angle_unit)
-    note_units(recipes, line, angle_unit, notes)
-    for at, recipe in enumerate(recipes):
-        note_phases(recipe, values, notes, is_voltage=at < 2)
+    _note_units(recipes, line, angle_unit, notes)
+    _note_sequences(recipes, values, notes)
     return recipes
 
 
@@ -62,7 +67,8 @@ def _angles(phasor: Phasor, start: int, values: Floats) -> Floats:
 def voltage_unit(recipe: Recipe, values: Floats, line: Line | None) -> str:
     """Units lie a thousand apart, so the nominal voltage tells them apart even on a badly scaled channel."""
     stated = recipe.phasor.units[0]
-    level = usual_level(np.abs(recipe.aligned(values)[0]))
+    # The middle phase, since one may be dead or on a wrong ratio.
+    level = middle(np.array([usual_level(np.abs(view)) for view in recipe.aligned(values)]))
     if line is None or not level:
         return stated or ("V" if level > 1500 else "kV" if level > 2 else "pu")
     ratios = {unit: level * size / base_volts(line) for unit, size in (("V", 1), ("kV", 1e3))} | {"pu": level}
@@ -92,15 +98,15 @@ def _by_physics(recipes: list[Recipe], values: Floats, line: Line, angle_unit: s
     bases = np.array(phasor_bases(line))[:, None]
     phasors = np.array([recipe.apply(values) for recipe in recipes]) / bases
     live = live_frames(phasors)
-    if len(live) < 3:
+    if len(live) < FEWEST_FRAMES:
         return recipes
     values = values[live]
     given = Misfit.of(_levelled(phasors[:, live]), line)
     best, best_cost = recipes, math.inf
     for rival in _rivals(recipes, values, angle_unit, given.gross > 1):
         phasors = _levelled(np.array([recipe.apply(values) for recipe in rival]) / bases)
-        for flip in FLIPS if given.gross > 1 else FLIPS[:1]:
-            misfit = Misfit.of(phasors * flip, line)
+        for flip in FLIPS if given.gross > 1 else [()]:
+            misfit = Misfit.of(phasors * FLIPS[flip][:, None], line)
             if misfit.gross < 1 and misfit.cost < best_cost - 1e-9:
                 best, best_cost = rival, misfit.cost
     margin = CLEAR_MARGIN if given.gross <= 1 else 0
@@ -121,8 +127,8 @@ def _rivals(
         )
 
     rivals = [list(choice) for choice in product(*map(readings, recipes))]
-    if gross and not any(recipe.phasor.units[0] for recipe in recipes[2:]):
-        small = [at for at in (2, 3) if usual_level(np.abs(recipes[at].apply(values))) < 20]
+    if gross and not any(recipe.phasor.units[0] for recipe in (recipes[at] for at in rows_of(CURRENTS))):
+        small = [at for at in rows_of(CURRENTS) if usual_level(np.abs(recipes[at].apply(values))) < 20]
         rivals += [
             [replace(r, sizes=(1e3,) * len(r.sizes)) if at in small else r for at, r in enumerate(rival)]
             for rival in rivals
@@ -133,5 +139,48 @@ def _rivals(
 
 def _levelled(phasors_pu: Complexes) -> Complexes:
     """Voltages that are line-to-line must not hide the right unit of an angle."""
-    levels = [math.sqrt(3) if abs(phasors_pu[end]).mean() > 1.45 else 1 for end in (0, 1)]
-    return phasors_pu / np.array([*levels, 1, 1])[:, None]
+    high = [name for name in VOLTAGES if np.abs(phasors_pu[PHASORS.index(name)]).mean() > 1.45]
+    return phasors_pu / factors_on(high, math.sqrt(3))[:, None]
+
+
+def _note_units(recipes: Sequence[Recipe], line: Line, angle_unit: str | None, notes: Notes) -> None:
+    unstated: dict[tuple[str, str], list[str]] = {}
+    for name, recipe, base in zip(PHASORS, recipes, phasor_bases(line), strict=True):
+        phasor, prefix = recipe.phasor, {1.0: "", 1e3: "k", base: None}.get(recipe.sizes[0])
+        size = "pu" if prefix is None else prefix + ("V" if name in VOLTAGES else "A")
+        taken = [(0, size), *((2 * phase + 1, unit) for phase, unit in enumerate(recipe.angle_units))]
+        for column, unit in taken:
+            code, stated = "angle_unit" if column else "magnitude_unit", phasor.units[column]
+            if stated and stated != unit:
+                message = (
+                    f"The column {phasor.headings[column]!r} is marked as "
+                    f"{_UNIT_WORDS.get(stated, stated)}, but its values fit only as "
+                    f"{_UNIT_WORDS.get(unit, unit)}, and were read so."
+                )
+                notes.add(code, message, "warning")
+            elif not stated and not (column and angle_unit):
+                unstated.setdefault((code, unit), []).append(repr(phasor.headings[column]))
+    for (code, unit), headings in unstated.items():
+        headings = list(dict.fromkeys(headings))
+        columns = listed(headings if len(headings) <= 4 else [*headings[:2], f"{len(headings) - 2} more"])
+        override = "--angle-unit" if code == "angle_unit" else "--map"
+        notes.add(
+            code,
+            f"Read as {_UNIT_WORDS.get(unit, unit)}, since no unit is stated: {columns}. {override} sets it.",
+        )
+
+
+def _note_sequences(recipes: Sequence[Recipe], values: Floats, notes: Notes) -> None:
+    computed = [r for r in recipes if len(r.phasor.phases) == len(PHASES) and "p" not in r.phasor.phases]
+    if computed:
+        by_phase = all({*PHASES} <= {*recipe.phasor.phases} for recipe in recipes)
+        limit = "" if by_phase else " Calibrating each phase takes A, B and C of all four phasors."
+        notes.add("positive_sequence", f"The positive sequence was computed from the three phases.{limit}")
+    # Phases to neutral are checked later, each by name.
+    for recipe in (recipe for recipe in computed if recipe.phasor.phases != PHASES):
+        if (unbalance := recipe.unbalance(values)) > LARGEST_UNBALANCE:
+            message = (
+                f"{recipe.phasor.headings[0]!r} and the other two readings between phases are "
+                f"{unbalance:.0%} out of balance. Check the wiring and the ratio of each phase."
+            )
+            notes.add("wiring", message, "mismatch")

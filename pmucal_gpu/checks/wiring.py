@@ -1,4 +1,4 @@
-"""Faults too large to be a bias: a reversed current, a wrong ratio, rolled phases."""
+"""Faults of a whole instrument that are too large to be a bias: a reversed current, a wrong ratio, a turn."""
 
 import cmath
 import math
@@ -6,12 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import CLEAR_MARGIN, FLIPS, Misfit, middle
+from pmucal_gpu.checks.misfit import CLEAR_MARGIN, FLIPS, LARGEST_OFFSET_PU, Misfit, middle
 from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.io.notes import Notes
+from pmucal_gpu.model.channels import PHASORS
+from pmucal_gpu.model.equations import pi_residuals, series_current
 from pmucal_gpu.model.line import Line, parameters_pu
+from pmucal_gpu.model.recording import CURRENTS, factors_on, rows_of
 
-_NAMES = ("Vs", "Vr", "Is", "Ir")
+# The closest taps of a CT lie further apart than this, and no bias is as large.
+SMALLEST_WRONG_RATIO = 1.13
+NEAR_TIE = math.log(1.5)
+_FLIPPED = {
+    ("ir",): "The receiving current is",
+    ("is",): "The sending current is",
+    CURRENTS: "Both currents are",
+}
 _TURNS = {
     120: "as when the phases are rolled",
     180: "as when the polarity is reversed",
@@ -24,12 +34,7 @@ _RATIOS = {
     10: "10, as from a slipped decimal point",
     1000: "1000, as from a wrong unit",
 }
-# The closest taps of a CT lie further apart than this, and no bias is as large.
-_SMALLEST_RATIO = 1.13
-# An offset of this much in per unit is a bias, however light the load.
-_LARGEST_OFFSET_PU = 0.03
 _LARGEST_VOLTAGE_BIASES_PU = 0.15
-_NEAR_TIE = math.log(1.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +49,25 @@ class _Cause:
 
 def current_signs(phasors_pu: Complexes, line: Line, notes: Notes) -> Complexes:
     """Factors that turn both currents into the line. Any other gross fault is named, and left as it is."""
-    given, unchanged = Misfit.of(phasors_pu, line), np.ones(4, complex)
+    given, unchanged = Misfit.of(phasors_pu, line), FLIPS[()]
     # A short line with both currents reversed still balances, so that case is always tried.
-    causes = _flips() + _turns() + _ratios(phasors_pu, line) if given.gross > 1 else _flips()[2:]
-    tried = [(Misfit.of(phasors_pu * cause.factors[:, None], line), cause) for cause in causes]
-    fitting = sorted(
-        (
-            (misfit.cost + (0 if cause.mends else _NEAR_TIE), at)
-            for at, (misfit, cause) in enumerate(tried)
-            if misfit.gross < 1
-            and (given.gross > max(1, 2.5 * misfit.gross) or misfit.cost < given.cost - CLEAR_MARGIN)
-        ),
-    )
+    causes = [_flip(CURRENTS)]
+    if given.gross > 1:
+        causes = [*map(_flip, _FLIPPED), *_turns(), *_ratios(phasors_pu, line)]
+    fitting = []
+    for cause in causes:
+        misfit = Misfit.of(phasors_pu * cause.factors[:, None], line)
+        if cause.mends and misfit.gross >= 1:
+            misfit = Misfit.of(phasors_pu * cause.factors[:, None], line, equipment=True)
+        if misfit.gross < 1 and _beats(misfit, given):
+            fitting.append((misfit.cost + (0 if cause.mends else NEAR_TIE), cause))
+    if not fitting and given.gross <= 1:
+        return unchanged
+
+    fitting.sort(key=lambda tried: tried[0])
+    equipped = Misfit.of(phasors_pu, line, equipment=True)
     if not fitting:
-        if given.balance > 3 and middle(np.abs(phasors_pu[2:]).max(axis=0)) > 0.1:
+        if equipped.balance > 3 and max(middle(np.abs(i)) for i in phasors_pu[rows_of(CURRENTS)]) > 0.1:
             message = (
                 "The currents at the two ends do not balance, by far more than a bias explains. Check that "
                 "both terminals are on one line, with nothing tapped between them, and check each "
@@ -65,7 +75,11 @@ def current_signs(phasors_pu: Complexes, line: Line, notes: Notes) -> Complexes:
             )
             notes.add("not_one_line", message, "mismatch")
         return unchanged
-    best, *rivals = (tried[at][1] for cost, at in fitting if cost < fitting[0][0] + _NEAR_TIE)
+    lowest = fitting[0][0]
+    best, *rivals = (cause for cost, cause in fitting if cost < lowest + NEAR_TIE)
+    # What lies between the CTs is for the estimate to name.
+    if equipped.gross < 1 and equipped.cost + CLEAR_MARGIN * best.mends < lowest + NEAR_TIE:
+        return unchanged
     if best.mends and not rivals:
         notes.add(best.code, f"{best.statement}, so the sign was flipped.", "warning")
         return best.factors
@@ -77,64 +91,67 @@ def current_signs(phasors_pu: Complexes, line: Line, notes: Notes) -> Complexes:
     return unchanged
 
 
-def _flips() -> list[_Cause]:
-    subjects = ("The receiving current is", "The sending current is", "Both currents are")
-    return [
-        _Cause(
-            flip[:, 0].astype(complex), "current_flipped", f"{subject} measured out of the line", mends=True
-        )
-        for flip, subject in zip(FLIPS[1:], subjects, strict=True)
-    ]
+def wrong_ratio(ratio: float, is_current: bool, or_else: str = "") -> str:
+    """As in "too high by a factor of 10, as from a slipped decimal point"."""
+    size = max(ratio, 1 / ratio)
+    known = (words for value, words in _RATIOS.items() if abs(size / value - 1) < 0.04)
+    factor = next(known, f"{size:.3g}, as from a wrong {'CT tap' if is_current else 'VT ratio'}{or_else}")
+    return f"too {'high' if ratio > 1 else 'low'} by a factor of {factor}"
+
+
+def _beats(rival: Misfit, given: Misfit) -> bool:
+    return given.gross > max(1, 2.5 * rival.gross) or rival.cost < given.cost - CLEAR_MARGIN
+
+
+def _flip(currents: tuple[str, ...]) -> _Cause:
+    statement = f"{_FLIPPED[currents]} measured out of the line"
+    return _Cause(FLIPS[currents], "current_flipped", statement, mends=True)
 
 
 def _turns() -> list[_Cause]:
-    subjects = {f"{name} is": [at] for at, name in enumerate(_NAMES)}
+    subjects: dict[tuple[str, ...], str] = {(name,): f"{name.capitalize()} is" for name in PHASORS}
     subjects |= {
-        "Against the sending end, Vr and Ir are": [1, 3],
-        "Against the voltages, both currents are": [2, 3],
+        ("vr", "ir"): "Against the sending end, Vr and Ir are",
+        CURRENTS: "Against the voltages, both currents are",
     }
-    causes = []
-    for subject, channels in subjects.items():
-        for degrees, why in _TURNS.items():
-            if degrees == 180 and min(channels) >= 2:
-                continue
-            for turn in (180,) if degrees == 180 else (degrees, -degrees):
-                factors = np.ones(4, complex)
-                factors[channels] = cmath.rect(1, -math.radians(turn))
-                causes.append(_Cause(factors, "wiring", f"{subject} turned by {turn:+d}°, {why}"))
-    return causes
+    return [
+        _Cause(
+            factors_on(names, cmath.rect(1, -math.radians(turn))),
+            "wiring",
+            f"{subject} turned by {turn:+d}°, {why}",
+        )
+        for names, subject in subjects.items()
+        for degrees, why in _TURNS.items()
+        for turn in ((180,) if degrees == 180 else (degrees, -degrees))
+        if degrees != 180 or names not in FLIPS
+    ]
 
 
 def _ratios(phasors_pu: Complexes, line: Line) -> list[_Cause]:
-    """Each channel against what the other end expects of it, and both currents against the drop."""
+    """Each channel against what the others expect of it, and both currents against the drop."""
     r, x, b = parameters_pu(line)
-    z, half_y = complex(r, x), 0.5j * b
+    z, y = complex(r, x), 1j * b
     vs, vr, i_s, i_r = phasors_pu
-    charging = half_y * (vs + vr)
-    expected = (vr - z * (i_r - half_y * vr), vs - z * (i_s - half_y * vs), charging - i_r, charging - i_s)
-    claims = [([at], f"{_NAMES[at]} reads", phasors_pu[at], expected[at]) for at in range(4)]
-    claims.append(([2, 3], "Both currents read", (i_s - i_r) / 2, (vs - vr) / z))
+    balance, drop = pi_residuals(phasors_pu, z, y)
+    through = series_current(phasors_pu, y)
+    claims = {
+        ("vs",): (vs, vs - drop),
+        ("vr",): (vr, vr + drop),
+        ("is",): (i_s, i_s - balance),
+        ("ir",): (i_r, i_r - balance),
+        CURRENTS: (through, through + drop / z),
+    }
     causes = []
-    for channels, subject, read, due in claims:
+    for names, (read, due) in claims.items():
         ratio = middle(np.abs(read) / (np.abs(due) + 1e-12))
-        size = max(ratio, 1 / (ratio + 1e-12))
+        size, gap = max(ratio, 1 / (ratio + 1e-12)), middle(np.abs(read - due))
         # Both currents too high look like a reference X that is too high, so that takes a larger factor.
-        gap = middle(np.abs(read - due))
-        if len(channels) == 2:
-            gross = size > 5 and gap * abs(z) > _LARGEST_VOLTAGE_BIASES_PU
+        if names == CURRENTS:
+            subject, gross = "Both currents read", size > 5 and gap * abs(z) > _LARGEST_VOLTAGE_BIASES_PU
         else:
-            gross = size > 1.6 or (size > _SMALLEST_RATIO and gap > _LARGEST_OFFSET_PU)
+            subject = f"{names[0].capitalize()} reads"
+            gross = size > 1.6 or (size > SMALLEST_WRONG_RATIO and gap > LARGEST_OFFSET_PU)
         if ratio > 0 and gross:
-            known = (words for value, words in _RATIOS.items() if abs(size / value - 1) < 0.04)
-            setting = "CT tap" if channels[0] >= 2 else "VT ratio"
-            factor = next(known, f"{size:.3g}, as from a wrong {setting} or ends that are not one plain line")
-            factors = np.ones(4, complex)
-            factors[channels] = 1 / ratio
-            causes.append(
-                _Cause(
-                    factors,
-                    "scaling",
-                    f"{subject} too {'high' if ratio > 1 else 'low'} by a factor of {factor}",
-                )
-            )
+            how = wrong_ratio(ratio, names[0] in CURRENTS, " or ends that are not one plain line")
+            causes.append(_Cause(factors_on(names, 1 / ratio), "scaling", f"{subject} {how}"))
     return causes

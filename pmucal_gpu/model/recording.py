@@ -1,7 +1,7 @@
 """Phasors from both ends of one line, paired by time."""
 
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Protocol, Self
 
@@ -17,7 +17,8 @@ from pmucal_gpu.model.line import Line, phasor_bases
 
 CHUNK_FRAMES = 1 << 15
 FEWEST_FRAMES = 3
-VOLTAGE_ROWS = [PHASORS.index(name) for name in ("vs", "vr")]
+VOLTAGES, CURRENTS = ("vs", "vr"), ("is", "ir")
+END_WORDS = {"s": "sending", "r": "receiving"}
 # C37.118 gives these rates to 50 Hz systems alone.
 _RATES_AT_50_HZ = (25, 50, 100)
 
@@ -30,6 +31,7 @@ class Frames:
 
     `phasors` has the rows Vs, Vr, Is, Ir: positive sequence, volts line-to-neutral, amps into the line.
     Where both ends have three phases, `phases` has the same rows for A, B and C, as they are labelled: 4×3×N.
+    Until the recording has been checked, a phase that was not recorded is there too, as zeros.
     """
 
     time_ns: Integers
@@ -70,6 +72,12 @@ class Terminal:
 
     # What a sentence calls this end: its station or bus. Empty where the file does not say.
     station: str = ""
+    # The name that --sending or --receiving takes, the heading of its current, and its file as given.
+    name: str = ""
+    heading: str = ""
+    file: str = ""
+    # Which way its labelled phases turn. Empty where it has not all three.
+    rotation: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +118,16 @@ class Recording:
                 f"all 3×N or N×3; got {shapes}."
             )
         given = np.stack(rows).reshape(len(rows), rows[0].ndim * 2 - 1, seconds.size)
+        # A phase that is never there is left to the checks, and must not cost every frame.
+        absent = ~(np.isfinite(given) & (given != 0)).any(axis=-1)
+        absent &= ~absent.all(axis=1, keepdims=True)
+        given[absent] = 0
         whole = (np.abs(seconds) < 9e9) & np.isfinite(given).all(axis=(0, 1))
-        whole &= (given[VOLTAGE_ROWS] != 0).all(axis=(0, 1))
+        whole &= ((given != 0) | absent[..., None])[rows_of(VOLTAGES)].all(axis=(0, 1))
         time_ns, first = np.unique(np.round(seconds[whole] * 1e9).astype(np.int64), return_index=True)
         dropped = {"missing": int((~whole).sum()), "duplicate_time": int(whole.sum()) - len(first)}
         given = given.take(np.flatnonzero(whole)[first], axis=-1)
-        given[VOLTAGE_ROWS] *= 1e3
+        given[rows_of(VOLTAGES)] *= 1e3
         rotation = rotation_of(given[PHASORS.index("vs")]) if rows[0].ndim == 2 else "abc"
         return cls(
             Frames.of_phases(time_ns, given, rotation) if rows[0].ndim == 2 else Frames(time_ns, given[:, 0]),
@@ -128,10 +140,49 @@ class Recording:
     def __len__(self) -> int:
         return len(self.store)
 
+    @property
+    def places(self) -> dict[str, str]:
+        """What a sentence calls each end, by "s" and "r"."""
+        return {
+            end: self.terminals.get(end, Terminal()).station or f"the {word} end"
+            for end, word in END_WORDS.items()
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class _Mapped:
+    store: FrameStore
+    change: Callable[[Frames], Frames]
+
+    def __len__(self) -> int:
+        return len(self.store)
+
+    def read(self, start: int, stop: int) -> Frames:
+        return self.change(self.store.read(start, stop))
+
+
+def mapped(store: FrameStore, change: Callable[[Frames], Frames]) -> FrameStore:
+    """The same frames, each changed: at once if they are in memory, and else as they are read."""
+    return change(store) if isinstance(store, Frames) else _Mapped(store, change)
+
+
+def rows_of(names: Collection[str]) -> list[int]:
+    return [PHASORS.index(name) for name in names]
+
+
+def factors_on(names: Collection[str], factor: complex) -> Complexes:
+    """For Vs, Vr, Is and Ir: `factor` on those that are named, and 1 on the rest."""
+    return np.array([factor if name in names else 1 for name in PHASORS], complex)
+
+
+def balanced_phases(rotation: Rotation) -> Complexes:
+    """Phases A, B and C of a unit positive sequence, as a column."""
+    return FORTESCUE[:, [1 if rotation == "abc" else 2]]
+
 
 def positive_sequence(phases: Complexes, rotation: Rotation) -> Complexes:
     """Of phases A, B and C on the last axis but one."""
-    return FORTESCUE[:, 1 if rotation == "abc" else 2].conj() / 3 @ phases
+    return balanced_phases(rotation)[:, 0].conj() / 3 @ phases
 
 
 def rotation_of(phases: Complexes) -> Rotation:

@@ -1,0 +1,121 @@
+"""Which phases a recording has, whether they can be used as labelled, and what to do without one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pmucal_gpu.checks.misfit import live_frames, middle
+from pmucal_gpu.checks.phase_wiring import miswiring
+from pmucal_gpu.common.arrays import Complexes
+from pmucal_gpu.common.text import listed
+from pmucal_gpu.io.notes import Notes
+from pmucal_gpu.model.channels import PHASES, PHASORS
+from pmucal_gpu.model.line import Line, phasor_bases
+from pmucal_gpu.model.recording import (
+    CURRENTS,
+    FEWEST_FRAMES,
+    VOLTAGES,
+    Frames,
+    FrameStore,
+    Recording,
+    balanced_phases,
+    mapped,
+    positive_sequence,
+)
+
+_KINDS = {VOLTAGES: "voltages", CURRENTS: "currents"}
+_LARGEST_SEQUENCE_GAP = 0.05
+
+
+def check_phases(
+    store: FrameStore, sample: Frames, recording: Recording, line: Line, notes: Notes
+) -> FrameStore:
+    """The store with its phases if all twelve are there, and else with the best that can stand in."""
+    if sample.phases is None:
+        return store
+    phases_pu = sample.phases / np.array(phasor_bases(line))[:, None, None]
+    # Miswired phases may have no positive sequence to speak of.
+    live = live_frames(np.maximum(np.abs(phases_pu).max(axis=1), np.abs(sample.per_unit(line))))
+    by_name = dict(zip(PHASORS, phases_pu, strict=True))
+    recorded = {
+        name: [phase for phase, readings in zip(PHASES, own, strict=True) if readings.any()]
+        for name, own in by_name.items()
+    }
+    whole = {name: by_name[name][:, live] for name in PHASORS if len(recorded[name]) == len(PHASES)}
+    for sentence in miswiring(whole, line, recording.places) if len(live) >= FEWEST_FRAMES else ():
+        notes.add("wiring", f"{sentence} That is no bias: mend it at its source.", "mismatch")
+    if recording.rotation == "acb" and not has_mismatch(notes):
+        notes.add("phase_order", "The phases turn in the order A, C, B, and were read so.")
+
+    computed = positive_sequence(sample.phases, recording.rotation)
+    gaps = np.abs(sample.phasors - computed) / (np.abs(sample.phasors) + 1e-12)
+    # These have a positive sequence of the PMU's own, or one from voltages between phases.
+    own_sequence = [name for name, gap in zip(PHASORS, gaps, strict=True) if middle(gap) > 1e-9]
+    if len(whole) < len(PHASORS):
+        return _like_with_like(store, recorded, own_sequence, recording, notes)
+    if max(middle(gap) for gap in gaps) > _LARGEST_SEQUENCE_GAP and not has_mismatch(notes):
+        message = (
+            "The file's own positive sequence is not that of its phases, so the phases were left out. "
+            "Check the unit and the scaling of each."
+        )
+        notes.add("phases_unused", message, "warning")
+        return mapped(store, lambda frames: replace(frames, phases=None))
+    return store
+
+
+def has_mismatch(notes: Notes) -> bool:
+    return any(finding.level == "mismatch" for finding in notes.findings)
+
+
+def _like_with_like(
+    store: FrameStore,
+    recorded: Mapping[str, Sequence[str]],
+    own_sequence: Sequence[str],
+    recording: Recording,
+    notes: Notes,
+) -> FrameStore:
+    """A phase differs from the positive sequence by more than a bias, so both ends use the same phases."""
+    weights: dict[int, Complexes] = {}
+    for names, kind in _KINDS.items():
+        lacking = [name for name in names if 0 < len(recorded[name]) < len(PHASES)]
+        if not lacking:
+            continue
+        fact = " ".join(_lack(name, recorded[name], recording) for name in lacking)
+        shared = [phase for phase in PHASES if all(phase in recorded[name] for name in names)]
+        if all(name in own_sequence for name in lacking):
+            notes.add("missing_phase", f"{fact} The PMU's own positive sequence was used.", "warning")
+        elif shared:
+            for name in names:
+                turns = balanced_phases(recording.rotation)[:, 0].conj()
+                weights[PHASORS.index(name)] = turns * np.isin(PHASES, shared) / len(shared)
+            message = (
+                f"{fact} The ends' {kind} were compared on {_phase_words(shared)} alone, in place of the "
+                "positive sequence. The line's unbalance then shows in R, X and B, and may pass for a bias."
+            )
+            notes.add("single_phase" if len(shared) == 1 else "missing_phase", message, "warning")
+        else:
+            message = (
+                f"{fact} The ends' {kind} have no phase in common, and the load's unbalance would pass for "
+                "a bias. Export the same phases, or the positive sequence, at both ends."
+            )
+            notes.add("missing_phase", message, "mismatch")
+
+    def compared(frames: Frames) -> Frames:
+        assert frames.phases is not None
+        phasors = frames.phasors.copy()
+        for row, weight in weights.items():
+            phasors[row] = weight @ frames.phases[row]
+        return Frames(frames.time_ns, phasors)
+
+    return mapped(store, compared)
+
+
+def _lack(name: str, recorded: Sequence[str], recording: Recording) -> str:
+    absent = _phase_words([phase for phase in PHASES if phase not in recorded])
+    kind = "voltage" if name in VOLTAGES else "current"
+    return f"The {kind} at {recording.places[name[1]]} has no readings for {absent}."
+
+
+def _phase_words(phases: Sequence[str]) -> str:
+    return f"phase{'s' * (len(phases) > 1)} {listed([phase.upper() for phase in phases])}"

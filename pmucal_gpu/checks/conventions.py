@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import live_frames
-from pmucal_gpu.checks.phases import check_phases, has_mismatch
+from pmucal_gpu.checks.misfit import has_mismatch, live_frames
+from pmucal_gpu.checks.phases import check_phases
 from pmucal_gpu.checks.reference import check_charging, voltage_factors
 from pmucal_gpu.checks.time_offset import note_likely_offset, realigned
 from pmucal_gpu.checks.wiring import current_signs

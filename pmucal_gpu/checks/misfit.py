@@ -7,13 +7,17 @@ from typing import Self
 import numpy as np
 
 from pmucal_gpu.common.arrays import Complexes, Floats, Integers
+from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.model.channels import PHASORS
 from pmucal_gpu.model.equations import direct_immittances, pi_residuals, series_current
 from pmucal_gpu.model.line import Line, parameter_bases, parameters_pu, reactors_pu
 from pmucal_gpu.model.recording import factors_on
 
 # The currents that may be measured out of the line.
-FLIPS = {names: factors_on(names, -1) for names in ((), ("ir",), ("is",), ("is", "ir"))}
+FLIPS: dict[tuple[str, ...], Complexes] = {
+    names: factors_on(names, -1) for names in ((), ("ir",), ("is",), ("is", "ir"))
+}
 # One reading of the data is clearly better than another if its cost is this much lower.
 CLEAR_MARGIN = math.log(20)
 # An offset of this much is a bias, however light the load.
@@ -46,7 +50,9 @@ class Misfit:
         r, x, b = parameters_pu(line)
         vs, vr, i_s, i_r = phasors = phasors_pu * np.sign(phasors_pu[PHASORS.index("vs")]).conj()
         if equipment and not b:
-            ratio = np.clip(middle(np.abs(vs / vr)), *_TRANSFORMER_RATIOS)
+            # Under load, the voltages also differ by the drop.
+            turns = np.abs(i_r / i_s) if middle(np.abs(i_s)) > 10 * LARGEST_TAP_PU else np.abs(vs / vr)
+            ratio = np.clip(middle(turns), *_TRANSFORMER_RATIOS)
             vs, vr, i_s, i_r = phasors = np.stack([vs, vr * ratio, i_s, i_r / ratio])
         current = (np.abs(i_s) + np.abs(i_r)) / 2
         usual = middle(current)
@@ -60,7 +66,7 @@ class Misfit:
         if equipment:
             y += np.clip(middle(shunt.real), 0, LARGEST_TAP_PU)
             own_x = np.nan_to_num(((vs - vr) / series_current(phasors, y)).imag)
-            z = r + 1j * np.clip(_in_steps(own_x), *(share * x for share in _SERIES_CAPACITOR_SHARES))
+            z = r + 1j * x * np.clip(_in_steps(own_x) / x, *_SERIES_CAPACITOR_SHARES)
         balance, drop = pi_residuals(phasors, z, y)
 
         # A reactor's current may all pass through the line, or none of it.
@@ -78,6 +84,14 @@ class Misfit:
             middle(np.abs(drop) / allowed_drop),
             sum(math.log(term + 1e-12) for term in terms) + _OVERCOMPENSATION_COST * overcompensated,
         )
+
+
+def add_mismatch(notes: Notes, code: str, headline: str, detail: str) -> None:
+    notes.findings.append(Finding.stating(code, headline, detail, "mismatch"))
+
+
+def has_mismatch(notes: Notes) -> bool:
+    return any(finding.level == "mismatch" for finding in notes.findings)
 
 
 def shunt_states(line: Line) -> list[float]:

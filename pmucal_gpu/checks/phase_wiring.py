@@ -1,13 +1,13 @@
 """Wiring faults of single phases: swapped, reversed, dead, on a wrong tap, or labelled differently."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import permutations
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import permutations, product
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import FLIPS, LARGEST_OFFSET_PU, LARGEST_TAP_PU, Misfit, middle
+from pmucal_gpu.checks.misfit import CLEAR_MARGIN, FLIPS, LARGEST_OFFSET_PU, LARGEST_TAP_PU, Misfit, middle
 from pmucal_gpu.checks.wiring import NEAR_TIE, SMALLEST_WRONG_RATIO, wrong_ratio
 from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.common.text import listed
@@ -58,11 +58,7 @@ def miswiring(phases_pu: Phases, line: Line, places: Mapping[str, str]) -> list[
     for name in (name for name in VOLTAGES if name in phases_pu):
         own, phases_pu = _voltage_faults(name, phases_pu)
         if min(_unbalance(phases_pu[name], rotation) for rotation in ("abc", "acb")) > _EVEN_VOLTAGES:
-            return [
-                *(_sentence(fault, places) for fault in faults),
-                f"The three voltages at {places[name[1]]} do not lie 120° apart at one size. Check for "
-                "a phase that is connected twice, an open neutral, and the unit of each angle.",
-            ]
+            return [f"The three voltages at {places[name[1]]} do not lie 120° apart, at one size."]
         faults += own
     if len(phases_pu) < len(PHASORS):
         rotation = next((rotation_of(phases_pu[name]) for name in VOLTAGES if name in phases_pu), None)
@@ -77,7 +73,7 @@ def miswiring(phases_pu: Phases, line: Line, places: Mapping[str, str]) -> list[
     if not faults and np.count_nonzero(misfits > 1) == 1 and misfits.max() > 3:
         sentences.append(
             f"The phase {_LABELS[misfits.argmax()]} currents at {listed(list(places.values()))} do not "
-            "balance, though those of the other phases do. Check both CTs' wiring, and for a tapped load."
+            "balance, though those of the other phases do."
         )
     return sentences
 
@@ -111,33 +107,27 @@ def _voltage_faults(name: str, phases: Phases) -> tuple[list[_Fault], Phases]:
 def _faults_between_ends(phases: Phases, line: Line) -> list[_Fault]:
     """Where the ends' voltages are in different orders, the currents say which of them is the odd one."""
     stories = []
-    for name, other in (VOLTAGES[::-1], VOLTAGES):
-        order = max(_ORDERS, key=lambda order: np.vdot(phases[other], phases[name][list(order)]).real)
+    for names, other in ((("vr", "ir"), "vs"), (("vr",), "vs"), (("vs",), "vr")):
+        order = max(_ORDERS, key=lambda order: np.vdot(phases[other], phases[names[0]][list(order)]).real)
         if order == _AS_LABELLED:
             return _current_faults(phases, line)
-        relabelled = _Fault((name,), order)
+        relabelled = _Fault(names, order)
         faults = [relabelled, *_current_faults(relabelled.undone(phases), line)]
         mended = phases
         for fault in faults:
             mended = fault.undone(mended)
-        rotation = rotation_of(mended[other])
-        positive = positive_sequence(np.stack([mended[name] for name in PHASORS]), rotation)
-        misfit = min((Misfit.of(positive * flip[:, None], line) for flip in FLIPS.values()), key=_by_fit)
+        misfit = _misfit(mended, line, FLIPS)
         # A reversed set of VTs on a loaded line is also nearer to a roll than to its own labels.
-        if misfit.gross < 1 or rotation != rotation_of(phases[name]):
-            count = sum(len(fault.instruments) for fault in faults)
-            stories.append((misfit.cost + 2 * count + (rotation != "abc") * 1e-3, faults))
-    if not stories:
-        return []
-    voltage, *currents = min(stories, key=lambda story: story[0])[1]
-    own_current = "i" + voltage.instruments[0][1]
-    if any(f.order == voltage.order and own_current in (*f.instruments, *f.or_else) for f in currents):
-        return [_Fault((*voltage.instruments, own_current), voltage.order)]
-    return [voltage, *currents]
+        if misfit.gross < 1 or _swapped(order):
+            stories.append((misfit.cost + CLEAR_MARGIN * len(faults), faults))
+    return min(stories, key=lambda story: story[0])[1] if stories else []
 
 
-def _by_fit(misfit: Misfit) -> tuple[bool, float]:
-    return misfit.gross >= 1, misfit.cost
+def _misfit(phases: Phases, line: Line, flips: Iterable[tuple[str, ...]]) -> Misfit:
+    """Of the positive sequence, with whichever of `flips` suits it best."""
+    positive = positive_sequence(_stacked(phases), rotation_of(phases["vs"]))
+    misfits = (Misfit.of(positive * FLIPS[flip][:, None], line) for flip in flips)
+    return min(misfits, key=lambda misfit: (misfit.gross >= 1, misfit.cost))
 
 
 def _current_faults(phases: Phases, line: Line) -> list[_Fault]:
@@ -148,50 +138,40 @@ def _current_faults(phases: Phases, line: Line) -> list[_Fault]:
     for given in conventions:
         if _balance_misfits(given, line).max() < 1:
             return _uneven_load(CURRENTS, _through(given), rotation, line)
+    # Either end's fault may balance alike. The true currents are the more even, and fit the voltage drop.
     fitting = []
-    for given in conventions:
-        for fault in _suspected(given, line):
-            mended = fault.undone(given)
-            if fault.reads < _DEAD_SHARE and fault.reads > 0:
-                mended = _without_imbalance(given, fault)
-            if (misfit := _balance_misfits(mended, line).max()) < 1:
-                # Either end's fault would balance alike. The true currents are the more even ones.
-                uneven = _unbalance(_through(mended), rotation) + 0.03
-                fitting.append((math.log((misfit + 0.3) * uneven) + _lag_cost(fault, mended, line), fault))
+    for given, fault in product(
+        conventions, _rewirings(("is",)) + _rewirings(("ir",)) + _rewirings(CURRENTS)
+    ):
+        if _balance_misfits(mended := fault.undone(given), line).max() < 1:
+            fitting.append((_unevenness(mended) + _misfit(mended, line, [(), CURRENTS]).cost, fault))
+    for given in () if fitting else conventions:
+        for fault, mended in _wrong_ratios(given):
+            if _balance_misfits(mended, line).max() < 1:
+                fitting.append((_unevenness(mended), fault))
     if not fitting:
         return []
     fitting.sort(key=lambda tried: tried[0])
     best, *rivals = (fault for cost, fault in fitting if cost < fitting[0][0] + NEAR_TIE)
     others = next((rival.instruments for rival in rivals if rival.instruments != best.instruments), ())
-    return [_Fault(best.instruments, best.order, best.phase, best.reads, others)]
+    return [replace(best, or_else=others)]
 
 
-def _lag_cost(fault: _Fault, mended: Phases, line: Line) -> float:
-    """Rolled currents are as even as true ones, and only the voltage drop tells which end's are rolled."""
-    if _swapped(fault.order) or fault.order == _AS_LABELLED:
-        return 0.0
-    positive = positive_sequence(np.stack([mended[name] for name in PHASORS]), rotation_of(mended["vs"]))
-    costs = [
-        [
-            Misfit.of(positive * (FLIPS[flip] * [1, 1, turn, turn])[:, None], line).cost
-            for flip in ((), CURRENTS)
-        ]
-        for turn in balanced_phases("abc")[:, 0]
-    ]
-    return min(costs[0]) - float(np.min(costs))
+def _unevenness(phases: Phases) -> float:
+    return math.log(_unbalance(_through(phases), rotation_of(phases["vs"])) + 0.03)
 
 
-def _suspected(phases: Phases, line: Line) -> Iterator[_Fault]:
-    balance = _imbalance(phases)
-    for name in CURRENTS:
-        yield from _rewirings((name,))
-        for phase, (read, excess) in enumerate(zip(phases[name], balance, strict=True)):
-            ratio = middle(np.abs(read) / (np.abs(read - excess) + 1e-12))
-            # Nothing reads a thousand times too high because the other end is dead.
-            if not 1 / SMALLEST_WRONG_RATIO < ratio < SMALLEST_WRONG_RATIO and ratio < 1 / _DEAD_SHARE:
-                yield _Fault((name,), phase=phase, reads=max(ratio, 1e-12))
-    if parameters_pu(line)[2]:
-        yield from _rewirings(CURRENTS)
+def _wrong_ratios(phases: Phases) -> Iterator[tuple[_Fault, Phases]]:
+    """Each CT that is far from what the other end expects of it, and the phases with that put right."""
+    imbalance = _imbalance(phases)
+    for name, phase in product(CURRENTS, _AS_LABELLED):
+        due = phases[name] - imbalance * (np.arange(3) == phase)[:, None]
+        ratio = middle(np.abs(phases[name][phase]) / (np.abs(due[phase]) + 1e-12))
+        fault = _Fault((name,), phase=phase, reads=max(ratio, 1e-12))
+        if ratio < _DEAD_SHARE:
+            yield fault, {**phases, name: due}
+        elif not 1 / SMALLEST_WRONG_RATIO < ratio < SMALLEST_WRONG_RATIO:
+            yield fault, fault.undone(phases)
 
 
 def _rewirings(instruments: tuple[str, ...]) -> list[_Fault]:
@@ -216,27 +196,25 @@ def _uneven_load(names: tuple[str, ...], current: Complexes, rotation: Rotation,
 
 def _imbalance(phases: Phases) -> Complexes:
     """What each phase's currents leave over, beyond the shunt that most phases show in that frame."""
-    stacked = np.stack([phases[name] for name in PHASORS])
-    own = np.nan_to_num(direct_immittances(stacked)[1])
+    own = np.nan_to_num(direct_immittances(_stacked(phases))[1])
     common = np.clip(np.median(own.real, axis=0), 0, LARGEST_TAP_PU) + 1j * np.median(own.imag, axis=0)
     return (own - common) * (phases["vs"] + phases["vr"]) / 2
-
-
-def _without_imbalance(phases: Phases, fault: _Fault) -> Phases:
-    (name,), own = fault.instruments, np.arange(3)[:, None] == fault.phase
-    return {**phases, name: phases[name] - own * _imbalance(phases)}
 
 
 def _balance_misfits(phases: Phases, line: Line) -> Floats:
     """For each phase, over what biases and an untransposed line's uneven charging allow."""
     charging = np.maximum(np.median(np.abs(phases["is"] + phases["ir"]), axis=0), parameters_pu(line)[2])
     current = np.maximum(np.abs(phases["is"]), np.abs(phases["ir"]))
-    allowed = 0.09 * current + 0.2 * np.minimum(charging, 2 * parameters_pu(line)[2]) + LARGEST_OFFSET_PU
+    allowed = 0.09 * current + 0.15 * np.minimum(charging, 2 * parameters_pu(line)[2]) + LARGEST_OFFSET_PU
     return np.median(np.abs(_imbalance(phases)) / allowed, axis=1)
 
 
 def _through(phases: Phases) -> Complexes:
-    return series_current(np.stack([phases[name] for name in PHASORS]))
+    return series_current(_stacked(phases))
+
+
+def _stacked(phases: Phases) -> Complexes:
+    return np.stack([phases[name] for name in PHASORS])
 
 
 def _flipped(phases: Phases, names: Sequence[str]) -> Phases:
@@ -258,9 +236,8 @@ def _sentence(fault: _Fault, places: Mapping[str, str]) -> str:
     first = fault.instruments[0]
     ends = dict.fromkeys(name[1] for name in fault.instruments)
     place, kind = listed([places[end] for end in ends]), "VT" if first in VOLTAGES else "CT"
-    doubt = ""
     if fault.or_else:
-        doubt = f" The fault could also lie at {listed([places[name[1]] for name in fault.or_else])} instead."
+        place += f" (or else at {listed([places[name[1]] for name in fault.or_else])})"
     carriers = listed([_LABELS[label] for label in fault.order])
     if {*fault.instruments} & {*VOLTAGES} and {*fault.instruments} & {*CURRENTS}:
         (other,) = (name for end, name in places.items() if end not in ends)
@@ -268,14 +245,14 @@ def _sentence(fault: _Fault, places: Mapping[str, str]) -> str:
     if not fault.order:
         return f"Two phases of the CTs at {place} are swapped: they turn the other way from the voltages."
     if pair := _swapped(fault.order):
-        return f"Phases {listed(pair)} of the {kind}s at {place} are swapped.{doubt}"
+        return f"Phases {listed(pair)} of the {kind}s at {place} are swapped."
     if fault.order != _AS_LABELLED:
-        return f"The {kind}s at {place} are rolled: phases A, B and C are labelled {carriers}.{doubt}"
+        return f"The {kind}s at {place} are rolled: phases A, B and C are labelled {carriers}."
     subject = f"The phase {_LABELS[fault.phase]} {kind} at {place}"
     if fault.reads < 0:
         others = listed([label for phase, label in enumerate(_LABELS) if phase != fault.phase])
-        return f"{subject} has its polarity reversed against phases {others}.{doubt}"
+        return f"{subject} has its polarity reversed against phases {others}."
     if fault.reads < _DEAD_SHARE:
         cause = "a blown fuse" if kind == "VT" else "a shorting link"
         return f"{subject} reads next to nothing, as with {cause}."
-    return f"{subject} reads {wrong_ratio(fault.reads, kind == 'CT')}.{doubt}"
+    return f"{subject} reads {wrong_ratio(fault.reads, kind == 'CT')}."

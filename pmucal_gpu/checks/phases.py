@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import live_frames, middle
+from pmucal_gpu.checks.misfit import add_mismatch, has_mismatch, live_frames, middle
 from pmucal_gpu.checks.phase_wiring import miswiring
 from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.common.text import listed
@@ -21,11 +21,10 @@ from pmucal_gpu.model.recording import (
     Recording,
     balanced_phases,
     mapped,
-    positive_sequence,
 )
 
 _KINDS = {VOLTAGES: "voltages", CURRENTS: "currents"}
-_LARGEST_SEQUENCE_GAP = 0.05
+_LARGEST_SEQUENCE_GAP = 0.15
 
 
 def check_phases(
@@ -44,17 +43,20 @@ def check_phases(
     }
     whole = {name: by_name[name][:, live] for name in PHASORS if len(recorded[name]) == len(PHASES)}
     for sentence in miswiring(whole, line, recording.places) if len(live) >= FEWEST_FRAMES else ():
-        notes.add("wiring", f"{sentence} That is no bias: mend it at its source.", "mismatch")
+        add_mismatch(notes, "wiring", sentence, "That is no bias: check the wiring and the PMU's settings.")
     if recording.rotation == "acb" and not has_mismatch(notes):
         notes.add("phase_order", "The phases turn in the order A, C, B, and were read so.")
 
-    computed = positive_sequence(sample.phases, recording.rotation)
-    gaps = np.abs(sample.phasors - computed) / (np.abs(sample.phasors) + 1e-12)
-    # These have a positive sequence of the PMU's own, or one from voltages between phases.
-    own_sequence = [name for name, gap in zip(PHASORS, gaps, strict=True) if middle(gap) > 1e-9]
+    # How far each phasor lies from its phases, if it is the PMU's own positive sequence.
+    gaps = {
+        name: middle(np.abs(np.abs(phasor) / np.abs(_weights(recorded[name], recording) @ phases) - 1))
+        for name, phasor, phases in zip(PHASORS, sample.phasors, sample.phases, strict=True)
+        if recorded[name]
+    }
     if len(whole) < len(PHASORS):
+        own_sequence = [name for name, gap in gaps.items() if 1e-9 < gap < _LARGEST_SEQUENCE_GAP]
         return _like_with_like(store, recorded, own_sequence, recording, notes)
-    if max(middle(gap) for gap in gaps) > _LARGEST_SEQUENCE_GAP and not has_mismatch(notes):
+    if any(gap > _LARGEST_SEQUENCE_GAP for gap in gaps.values()) and not has_mismatch(notes):
         message = (
             "The file's own positive sequence is not that of its phases, so the phases were left out. "
             "Check the unit and the scaling of each."
@@ -62,10 +64,6 @@ def check_phases(
         notes.add("phases_unused", message, "warning")
         return mapped(store, lambda frames: replace(frames, phases=None))
     return store
-
-
-def has_mismatch(notes: Notes) -> bool:
-    return any(finding.level == "mismatch" for finding in notes.findings)
 
 
 def _like_with_like(
@@ -81,14 +79,13 @@ def _like_with_like(
         lacking = [name for name in names if 0 < len(recorded[name]) < len(PHASES)]
         if not lacking:
             continue
-        fact = " ".join(_lack(name, recorded[name], recording) for name in lacking)
+        fact = _lack(kind, {recording.places[name[1]]: recorded[name] for name in lacking})
         shared = [phase for phase in PHASES if all(phase in recorded[name] for name in names)]
         if all(name in own_sequence for name in lacking):
             notes.add("missing_phase", f"{fact} The PMU's own positive sequence was used.", "warning")
         elif shared:
             for name in names:
-                turns = balanced_phases(recording.rotation)[:, 0].conj()
-                weights[PHASORS.index(name)] = turns * np.isin(PHASES, shared) / len(shared)
+                weights[PHASORS.index(name)] = _weights(shared, recording)
             message = (
                 f"{fact} The ends' {kind} were compared on {_phase_words(shared)} alone, in place of the "
                 "positive sequence. The line's unbalance then shows in R, X and B, and may pass for a bias."
@@ -96,10 +93,10 @@ def _like_with_like(
             notes.add("single_phase" if len(shared) == 1 else "missing_phase", message, "warning")
         else:
             message = (
-                f"{fact} The ends' {kind} have no phase in common, and the load's unbalance would pass for "
+                f"The ends' {kind} have no phase in common, and the load's unbalance would pass for "
                 "a bias. Export the same phases, or the positive sequence, at both ends."
             )
-            notes.add("missing_phase", message, "mismatch")
+            add_mismatch(notes, "missing_phase", fact, message)
 
     def compared(frames: Frames) -> Frames:
         assert frames.phases is not None
@@ -111,10 +108,17 @@ def _like_with_like(
     return mapped(store, compared)
 
 
-def _lack(name: str, recorded: Sequence[str], recording: Recording) -> str:
-    absent = _phase_words([phase for phase in PHASES if phase not in recorded])
-    kind = "voltage" if name in VOLTAGES else "current"
-    return f"The {kind} at {recording.places[name[1]]} has no readings for {absent}."
+def _weights(phases: Sequence[str], recording: Recording) -> Complexes:
+    """For the mean of those phases, each turned into line with phase A."""
+    return balanced_phases(recording.rotation)[:, 0].conj() * np.isin(PHASES, phases) / len(phases)
+
+
+def _lack(kind: str, recorded: Mapping[str, Sequence[str]]) -> str:
+    places: dict[str, list[str]] = {}
+    for place, phases in recorded.items():
+        places.setdefault(_phase_words([p for p in PHASES if p not in phases]), []).append(place)
+    gaps = [f"{absent} at {listed(where)}" for absent, where in places.items()]
+    return f"The {kind} are dead or not recorded for {', and for '.join(gaps)}."
 
 
 def _phase_words(phases: Sequence[str]) -> str:

@@ -39,13 +39,13 @@ class Recipe:
 
     def readings(self, values: Floats) -> dict[str, Complexes]:
         """Each phase as it is labelled, in volts or amps."""
-        readings = {}
+        readings: dict[str, Complexes] = {}
         for at, phase in enumerate(self.phasor.phases):
             first, second = values[:, self.start + 2 * at], values[:, self.start + 2 * at + 1]
             readings[phase] = (
                 _from_polar(first * self.sizes[at], second, RADIANS_IN[self.angle_units[at]])
                 if self.angle_units
-                else (first + 1j * second) * self.sizes[at]
+                else (first + 1j * second) * complex(self.sizes[at])
             )
         return readings
 

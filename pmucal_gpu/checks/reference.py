@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import complex_middle, middle
+from pmucal_gpu.checks.misfit import add_mismatch, complex_middle, middle
 from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.model.equations import direct_immittances, series_current
@@ -43,10 +43,9 @@ def voltage_factors(phasors_pu: Complexes, line: Line, notes: Notes, *, ends_apa
     if not any(usual):
         message = (
             f"The voltages, {levels[0] * line.kv / _ROOT_3:.4g} and {levels[1] * line.kv / _ROOT_3:.4g} kV, "
-            f"fit a {line.kv:g} kV line neither line-to-neutral nor line-to-line. Check --kv, and their "
-            "scaling and unit."
+            f"fit a {line.kv:g} kV line neither line-to-neutral nor line-to-line."
         )
-        notes.add("scaling", message, "mismatch")
+        add_mismatch(notes, "scaling", message, "Check --kv, and their scaling and unit.")
     return factors_on((), 1)
 
 
@@ -76,9 +75,9 @@ def check_charging(phasors_pu: Complexes, line: Line, notes: Notes) -> None:
         return
     message = (
         f"B comes out near {found * parameter_bases(line)[2]:.4g} µS, {ratio:.3g} times the reference of "
-        f"{line.b_us:g} µS, so the answer lies outside the cube. {cause}."
+        f"{line.b_us:g} µS, so the answer lies outside the cube."
     )
-    notes.add("reference_b", message, "mismatch")
+    add_mismatch(notes, "reference_b", message, f"{cause}.")
 
 
 def _charging(shunt: Complexes, through: Complexes) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import live_frames, middle, shunt_states
+from pmucal_gpu.checks.misfit import add_mismatch, live_frames, middle, shunt_states
 from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import CHUNK_ROWS, Rows, Spool
@@ -56,13 +56,13 @@ def realigned(store: FrameStore, line: Line, notes: Notes) -> FrameStore:
     way = "late" if lag > 0 else "early"
     fact = f"There is a time offset between the ends: the receiving end is stamped {size} too {way}"
     if not any(sure for found, sure in zip(lags, exact, strict=True) if found == lag):
-        notes.add(
-            "time_offset", f"{fact}, or about that. Correct the stamps, then calibrate again.", "mismatch"
+        add_mismatch(
+            notes, "time_offset", f"{fact}, or about that.", "Correct the stamps, then calibrate again."
         )
         return store
     if 2 * lags.count(lag) < len(lags):
-        notes.add(
-            "time_offset", f"{fact} in a part of the recording. Calibrate the parts one by one.", "mismatch"
+        add_mismatch(
+            notes, "time_offset", f"{fact} in a part of the recording.", "Calibrate the parts one by one."
         )
         return store
     notes.add(
@@ -148,9 +148,13 @@ def _lag(frames: Frames, line: Line) -> tuple[int, bool]:
         return 0, True
     # How far chance moves the log of a gain.
     chance = 1 / math.sqrt(max(len(own) * (1 - abs(best) / len(frames)), 1))
-    gain = np.log(scales[0] / scales[best])
-    clear = gain[0].max() > math.log(_SMOOTH_GAIN) + chance or gain[1].max() > _SIGMAS * chance
-    if not clear or gain.min() < -3 * chance or gain[0].sum() < 0:
+    # A switching may fit better at any lag, if only because frames are lost. A true lag has no such rivals.
+    kept = _shifted(frames, own, best, period).time_ns
+    rivals = [frames.phasors[:, nearest(frames.time_ns, kept + round(lag * period))] for lag in (0, best)]
+    rivals.append(_shifted(frames, own, -best, period).phasors)
+    usual, changes = gain = np.log(np.min([_misfit_scales(each) for each in rivals], axis=0) / scales[best])
+    clear = usual.max() > math.log(_SMOOTH_GAIN) + chance or changes.max() > _SIGMAS * chance
+    if not clear or gain.min() < -3 * chance or usual.sum() < 0:
         return 0, True
     return best, min(cost(best - 1), cost(best + 1)) > cost(best) + 3 * chance
 

@@ -7,7 +7,15 @@ from itertools import product
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import CLEAR_MARGIN, FLIPS, Misfit, live_frames, middle, usual_level
+from pmucal_gpu.checks.misfit import (
+    CLEAR_MARGIN,
+    FLIPS,
+    Misfit,
+    add_mismatch,
+    live_frames,
+    middle,
+    usual_level,
+)
 from pmucal_gpu.checks.recipes import LARGEST_UNBALANCE, Recipe, column_starts
 from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.common.text import listed
@@ -181,6 +189,6 @@ def _note_sequences(recipes: Sequence[Recipe], values: Floats, notes: Notes) -> 
         if (unbalance := recipe.unbalance(values)) > LARGEST_UNBALANCE:
             message = (
                 f"{recipe.phasor.headings[0]!r} and the other two readings between phases are "
-                f"{unbalance:.0%} out of balance. Check the wiring and the ratio of each phase."
+                f"{unbalance:.0%} out of balance."
             )
-            notes.add("wiring", message, "mismatch")
+            add_mismatch(notes, "wiring", message, "Check the wiring and the ratio of each phase.")

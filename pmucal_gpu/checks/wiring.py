@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmucal_gpu.checks.misfit import CLEAR_MARGIN, FLIPS, LARGEST_OFFSET_PU, Misfit, middle
+from pmucal_gpu.checks.misfit import CLEAR_MARGIN, FLIPS, LARGEST_OFFSET_PU, Misfit, add_mismatch, middle
 from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.model.channels import PHASORS
@@ -56,10 +56,11 @@ def current_signs(phasors_pu: Complexes, line: Line, notes: Notes) -> Complexes:
         causes = [*map(_flip, _FLIPPED), *_turns(), *_ratios(phasors_pu, line)]
     fitting = []
     for cause in causes:
-        misfit = Misfit.of(phasors_pu * cause.factors[:, None], line)
-        if cause.mends and misfit.gross >= 1:
-            misfit = Misfit.of(phasors_pu * cause.factors[:, None], line, equipment=True)
-        if misfit.gross < 1 and _beats(misfit, given):
+        mended = phasors_pu * cause.factors[:, None]
+        misfit, rival = Misfit.of(mended, line), given
+        if cause.mends and min(misfit.gross, given.gross) >= 1:
+            misfit, rival = (Misfit.of(each, line, equipment=True) for each in (mended, phasors_pu))
+        if misfit.gross < 1 and _beats(misfit, rival):
             fitting.append((misfit.cost + (0 if cause.mends else NEAR_TIE), cause))
     if not fitting and given.gross <= 1:
         return unchanged
@@ -68,12 +69,13 @@ def current_signs(phasors_pu: Complexes, line: Line, notes: Notes) -> Complexes:
     equipped = Misfit.of(phasors_pu, line, equipment=True)
     if not fitting:
         if equipped.balance > 3 and max(middle(np.abs(i)) for i in phasors_pu[rows_of(CURRENTS)]) > 0.1:
-            message = (
-                "The currents at the two ends do not balance, by far more than a bias explains. Check that "
-                "both terminals are on one line, with nothing tapped between them, and check each "
-                "channel's unit."
+            add_mismatch(
+                notes,
+                "not_one_line",
+                "The currents at the two ends do not balance, by far more than a bias explains.",
+                "Check that both terminals are on one line, with nothing tapped between them, and check "
+                "each channel's unit.",
             )
-            notes.add("not_one_line", message, "mismatch")
         return unchanged
     lowest = fitting[0][0]
     best, *rivals = (cause for cost, cause in fitting if cost < lowest + NEAR_TIE)
@@ -83,11 +85,11 @@ def current_signs(phasors_pu: Complexes, line: Line, notes: Notes) -> Complexes:
     if best.mends and not rivals:
         notes.add(best.code, f"{best.statement}, so the sign was flipped.", "warning")
         return best.factors
-    others = "".join(f" Or else: {rival.statement}." for rival in rivals[:2])
+    others = "".join(f"Or else: {rival.statement}. " for rival in rivals[:2])
     advice = (
-        " That is no bias: mend the scaling or wiring at its source, or check that these ends are one line."
+        "That is no bias: mend the scaling or wiring at its source, or check that these ends are one line."
     )
-    notes.add("wiring" if best.mends else best.code, f"{best.statement}.{others}{advice}", "mismatch")
+    add_mismatch(notes, "wiring" if best.mends else best.code, f"{best.statement}.", others + advice)
     return unchanged
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pmucal_gpu.common.arrays import Complexes, Integers
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.findings import Finding
-from pmucal_gpu.model.channels import PHASORS
+from pmucal_gpu.model.channels import PHASES, PHASORS
 from pmucal_gpu.model.equations import FORTESCUE
 from pmucal_gpu.model.line import Line, phasor_bases
 
@@ -128,9 +128,12 @@ class Recording:
         dropped = {"missing": int((~whole).sum()), "duplicate_time": int(whole.sum()) - len(first)}
         given = given.take(np.flatnonzero(whole)[first], axis=-1)
         given[rows_of(VOLTAGES)] *= 1e3
-        rotation = rotation_of(given[PHASORS.index("vs")]) if rows[0].ndim == 2 else "abc"
+        frames, rotation = Frames(time_ns, given[:, 0]), rotation_of(given[rows_of(VOLTAGES)])
+        if rows[0].ndim == 2:
+            recorded_share = 1 - absent.mean(axis=1, keepdims=True)
+            frames = Frames(time_ns, positive_sequence(given, rotation) / recorded_share, given)
         return cls(
-            Frames.of_phases(time_ns, given, rotation) if rows[0].ndim == 2 else Frames(time_ns, given[:, 0]),
+            frames,
             "the arrays",
             {reason: count for reason, count in dropped.items() if count},
             frequency_hz=frequency_by_rate(time_ns),
@@ -186,10 +189,12 @@ def positive_sequence(phases: Complexes, rotation: Rotation) -> Complexes:
 
 
 def rotation_of(phases: Complexes) -> Rotation:
-    """Of one instrument's 3×N phasors."""
-    some = phases[:, :: phases.shape[1] // 512 + 1]
+    """Of voltages with their phases on the last axis but one. ABC where they do not show it."""
+    if phases.shape[-2] < len(PHASES):
+        return "abc"
+    some = phases[..., :: phases.shape[-1] // 512 + 1]
     forward, backward = (np.abs(positive_sequence(some, rotation)) for rotation in ("abc", "acb"))
-    return "acb" if backward.sum() > forward.sum() else "abc"
+    return "acb" if backward.sum() > 1.1 * forward.sum() else "abc"
 
 
 def period_ns(time_ns: Integers) -> float:

@@ -1,17 +1,22 @@
 """Three phases, from the file or the arrays to the frames and back."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from pmucal_gpu import InputError, Line, Recording, Source
 from pmucal_gpu.checks import check_conventions, read_recording
 from pmucal_gpu.io import write_recording
+from pmucal_gpu.model.recording import Terminal
 
 LINE = Line(kv=345, r_ohm=4, x_ohm=45, b_us=520)
 ABC = np.exp(-2j * np.pi / 3 * np.arange(3))[:, None]
 
 
-def three_phases(frames=300, amps=600, seed=0, line=LINE):
+def three_phases(frames=300, amps=600, seed=0, line=LINE, stray_amps=0):
     """Kilovolts and amps on an untransposed pi line, under an uneven load that wanders."""
     random = np.random.default_rng(seed)
     walk = 1 + 0.01 * np.cumsum(random.normal(size=(2, frames)), axis=1)
@@ -20,6 +25,7 @@ def three_phases(frames=300, amps=600, seed=0, line=LINE):
     half_y = 0.5e-6j * line.b_us * (np.eye(3) - 0.12 * (mutual + np.eye(3)))
     vr = line.kv * 1e3 / np.sqrt(3) * ABC * (0.98 + 0.02 * walk[0]) * np.exp(0.3j * walk[0])
     series = amps * walk[1] * vr / np.abs(vr) * np.array([[1.02], [0.97 + 0.02j], [1.01]])
+    series += stray_amps * random.normal(size=(3, 1, 2)) @ [1, 1j] * np.exp(0.3j * walk[0])
     vs = vr + z @ series
     clean = np.array([vs / 1e3, vr / 1e3, series + half_y @ vs, half_y @ vr - series])
     return clean * (1 + 1e-4 * random.normal(size=(*clean.shape, 2)) @ [1, 1j])
@@ -76,8 +82,130 @@ def test_arrays_show_their_frequency_as_files_do(tmp_path, rate, hertz):
 
 def test_phases_follow_a_flipped_current_and_a_time_offset():
     true = three_phases()
-    given = true[..., 2:].copy()
-    given[1], given[3] = true[1, :, :-2], -true[3, :, :-2]
-    recording = check_conventions(from_arrays(given), LINE)
+    sent = true[..., 2:].copy()
+    sent[1], sent[3] = true[1, :, :-2], -true[3, :, :-2]
+    recording = check_conventions(from_arrays(sent), LINE)
     assert {finding.code for finding in recording.findings} == {"time_offset", "current_flipped"}
     np.testing.assert_allclose(whole(recording).phases, in_volts(true[..., 2:-2]))
+
+
+VS, VR, IS, IR = range(4)
+STATIONS = {"s": Terminal(station="OAK"), "r": Terminal(station="ELM")}
+KINDS = {VS: "VT", VR: "VT", IS: "CT", IR: "CT"}
+PLACES = {VS: "OAK", IS: "OAK", VR: "ELM", IR: "ELM"}
+
+
+def checked(phases, line=LINE):
+    return check_conventions(replace(from_arrays(phases), terminals=STATIONS), line)
+
+
+def faults(phases, line=LINE):
+    return [finding.headline for finding in checked(phases, line).findings if finding.level == "mismatch"]
+
+
+@pytest.mark.parametrize("rotation", [[0, 1, 2], [0, 2, 1]], ids=["abc", "acb"])
+@pytest.mark.parametrize("amps", [600, 25])
+@pytest.mark.parametrize("instrument", [VS, VR, IS, IR])
+def test_a_fault_of_one_instrument_is_named_with_its_phase_and_station(instrument, amps, rotation):
+    kind, place = KINDS[instrument], PLACES[instrument]
+    for phase, letter in enumerate("ABC"):
+        others = [at for at in range(3) if at != phase]
+        pair = " and ".join("ABC"[at] for at in others)
+        subject = f"The phase {letter} {kind} at {place}"
+        for factor, words in [
+            (-1, f"has its polarity reversed against phases {pair}"),
+            (1e-3, "reads next to nothing"),
+            (0.8 if amps > 100 else 0.4, "reads too low by a factor of "),
+            (2, "reads too high by a factor of "),
+        ]:
+            phases = three_phases(45, amps)[:, rotation]
+            phases[instrument, phase] *= factor
+            (found,) = faults(phases)
+            assert found.startswith(subject) and words in found
+        phases = three_phases(45, amps)[:, rotation]
+        phases[instrument, others] = phases[instrument, others[::-1]]
+        assert faults(phases) == [f"Phases {pair} of the {kind}s at {place} are swapped."]
+
+
+@pytest.mark.parametrize("amps", [600, 25])
+@pytest.mark.parametrize("labels", ["ACB", "BAC", "CBA", "BCA", "CAB"])
+def test_ends_that_are_labelled_differently(labels, amps):
+    phases = three_phases(45, amps)
+    phases[np.ix_([VR, IR], ["ABC".index(label) for label in labels])] = phases[[VR, IR]]
+    there = "{}, {} and {}".format(*labels)
+    assert faults(phases) == [
+        f"The ends label their phases differently: A, B and C at OAK are {there} at ELM."
+    ]
+
+
+@pytest.mark.parametrize("instrument", [VS, VR, IS, IR])
+def test_one_instrument_that_is_rolled(instrument):
+    phases = three_phases(45)
+    phases[instrument] = phases[instrument, [2, 0, 1]]
+    place = f"{KINDS[instrument]}s at {PLACES[instrument]}"
+    assert faults(phases) == [f"The {place} are rolled: phases A, B and C are labelled B, C and A."]
+
+
+@pytest.mark.parametrize("b_us", [520, 0])
+def test_a_fault_that_both_ends_share(b_us):
+    line = replace(LINE, b_us=b_us)
+    reversed_, swapped = three_phases(45, line=line), three_phases(45, line=line)
+    reversed_[[IS, IR], 1] *= -1
+    swapped[[IS, IR]] = swapped[[IS, IR]][:, [0, 2, 1]]
+    assert "phase B CT at OAK and ELM has its polarity reversed" in faults(reversed_, line)[0]
+    assert "CTs at OAK and ELM are swapped" in faults(swapped, line)[0]
+
+
+def test_faults_with_no_usual_cause_are_still_no_bias():
+    twice, turned = three_phases(45), three_phases(45)
+    twice[VR, 1], turned[IR, 2] = twice[VR, 0], turned[IR, 2] * 1j
+    assert faults(twice) == ["The three voltages at ELM do not lie 120° apart, at one size."]
+    assert "phase C currents at OAK and ELM do not balance" in faults(turned)[0]
+
+
+@settings(max_examples=100)
+@given(
+    kv=st.sampled_from([69, 230, 765]),
+    length=st.floats(0.02, 1),
+    amps=st.sampled_from([0, 5, 40, 150, 1500]),
+    stray_amps=st.floats(0, 30),
+    biases=st.lists(
+        st.tuples(st.integers(0, 11), st.floats(-0.03, 0.03), st.floats(-0.03, 0.03)), max_size=2
+    ),
+    acb=st.booleans(),
+    seed=st.integers(0, 99),
+)
+def test_uneven_load_and_biased_phases_are_not_wiring(kv, length, amps, stray_amps, biases, acb, seed):
+    km = length * kv / 3
+    line = Line(kv=kv, r_ohm=0.04 * km, x_ohm=0.38 * km, b_us=4 * km)
+    phases = three_phases(45, amps, seed, line, stray_amps)[:, [0, 2, 1] if acb else [0, 1, 2]]
+    for transformer, ratio, angle in biases:
+        phases[divmod(transformer, 3)] *= (1 + ratio) * np.exp(1j * angle)
+    recording = checked(phases, line)
+    findings = {(f.code, f.level) for f in recording.findings if f.code != "possible_time_offset"}
+    assert findings == ({("phase_order", "note")} if acb else set())
+    np.testing.assert_array_equal(whole(recording).phases, in_volts(phases))
+
+
+@pytest.mark.parametrize("blank", [0, np.nan])
+@pytest.mark.parametrize(("instrument", "pair"), [(VR, [VS, VR]), (IS, [IS, IR])])
+def test_without_a_phase_both_ends_use_the_other_two(instrument, pair, blank):
+    true = three_phases(45)
+    phases = true.copy()
+    phases[instrument, 1] = blank
+    recording = checked(phases)
+    (finding,) = recording.findings
+    assert (finding.code, finding.level) == ("missing_phase", "warning")
+    assert f"phase B at {PLACES[instrument]}" in finding.message
+    expected = (in_volts(true) / ABC).mean(axis=1)
+    expected[pair] = (in_volts(true) / ABC)[pair][:, [0, 2]].mean(axis=1)
+    np.testing.assert_allclose(whole(recording).phasors, expected)
+    assert whole(recording).phases is None
+
+
+def test_ends_with_no_phase_in_common_are_not_compared():
+    phases = three_phases(45)
+    phases[IS, 1:] = phases[IR, 0] = 0
+    assert faults(phases) == [
+        "The currents are dead or not recorded for phases B and C at OAK, and for phase A at ELM."
+    ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmucal_gpu.checks.matching import FirstFrames, Match, matches
 from pmucal_gpu.checks.misfit import middle, usual_level
-from pmucal_gpu.checks.reading import exports_of, wishes_of
+from pmucal_gpu.checks.reading import exports_of, requests_of
 from pmucal_gpu.checks.recipes import Recipe
 from pmucal_gpu.checks.units import first_recipes, voltage_unit
 from pmucal_gpu.common.findings import Finding
@@ -92,7 +92,7 @@ class Inspection:
 
 
 def inspect_source(source: Source, progress: Progress = no_progress) -> Inspection:
-    exports, requests = exports_of(source), wishes_of(source)
+    exports, requests = exports_of(source), requests_of(source)
     files, views, frames = [], [], []
     for at, export in enumerate(exports):
         choices = _choices(export.first, requests if len(exports) == 1 else requests[at : at + 1])

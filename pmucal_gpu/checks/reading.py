@@ -50,7 +50,7 @@ class ChosenEnds:
 
 def choose_ends(source: Source, exports: Sequence[Export] | None = None) -> ChosenEnds:
     """No frame is read yet. Lines that lie in the same files may share their `exports`."""
-    exports, requests = exports or exports_of(source), wishes_of(source)
+    exports, requests = exports or exports_of(source), requests_of(source)
     return ChosenEnds(source, exports, requests, _passes(exports, requests))
 
 
@@ -118,12 +118,16 @@ def exports_of(source: Source) -> list[Export]:
     return [Export(name, source, zones[at % len(zones)]) for at, name in enumerate(names)]
 
 
-def wishes_of(source: Source) -> list[EndRequest]:
+def requests_of(source: Source) -> list[EndRequest]:
     maps = EndMap.read_both(Path(source.map), source.encoding) if source.map else (None, None)
-    return [EndRequest(*request) for request in zip(ENDS, (source.sending, source.receiving), maps, strict=True)]
+    return [
+        EndRequest(*request) for request in zip(ENDS, (source.sending, source.receiving), maps, strict=True)
+    ]
 
 
-def _passes(exports: Sequence[Export], requests: Sequence[EndRequest]) -> list[tuple[Export, TerminalChooser]]:
+def _passes(
+    exports: Sequence[Export], requests: Sequence[EndRequest]
+) -> list[tuple[Export, TerminalChooser]]:
     def alone(request: EndRequest) -> TerminalChooser:
         return lambda layout: [one_end(layout, request)]
 
@@ -139,7 +143,9 @@ def _passes(exports: Sequence[Export], requests: Sequence[EndRequest]) -> list[t
     if len(exports) == 1:
         choices = [together] if together(exports[0].first) else [one_of_both(0), one_of_both(1)]
         return [(exports[0], choice) for choice in choices]
-    sending, receiving = (one_end(export.first, request) for export, request in zip(exports, requests, strict=True))
+    sending, receiving = (
+        one_end(export.first, request) for export, request in zip(exports, requests, strict=True)
+    )
     if exports[0].paths[0].samefile(exports[1].paths[0]) and sending == receiving:
         raise InputError(
             f"{exports[0].name}: is given for both ends. A line needs a different terminal at each."

@@ -187,16 +187,23 @@ def _misfit_scales(phasors_pu: Complexes) -> Floats:
     if phasors_pu.shape[1] < _FEWEST_FRAMES // 2:
         return np.full((2, 2), 1e30)
     phasors = phasors_pu * np.sign(phasors_pu[PHASORS.index("vs")]).conj()
+    steps = np.diff(phasors)
+    sizes = np.abs(steps[_SENDING])
+    # A switching is one large step, which must not bend the fit of the others.
+    leverage = (sizes / [[middle(row) + _ROUNDING_PU] for row in sizes]).max(axis=0)
+    return np.array([_unpredicted(phasors), _unpredicted(steps / np.maximum(leverage / 4, 1))])
+
+
+def _unpredicted(phasors: Complexes) -> Floats:
     given, wanted = phasors[_SENDING], phasors[_RECEIVING]
     weighted = given.conj()
     for _ in range(3):
         gram = weighted @ given.T
         solution = np.linalg.solve(gram + 1e-13 * np.diag(gram.diagonal() + 1), weighted @ wanted.T)
-        misfit = wanted - solution.T @ given
-        sizes = np.abs(misfit)
+        sizes = np.abs(wanted - solution.T @ given)
         scale = np.array([middle(row) for row in sizes]) + _ROUNDING_PU
         distance = (sizes / scale[:, None]).max(axis=0)
         if distance.max() < 6:
             break
         weighted = given.conj() * (distance < 3)
-    return np.array([scale, [middle(row) + _ROUNDING_PU for row in np.abs(np.diff(misfit))]])
+    return scale

@@ -40,7 +40,7 @@ def doctor(as_json: Json = False) -> None:
     cuml = "there is no working GPU" if backends.obstacle("cuda") else dbscan.cuml_obstacle()
     say("cuml", f"unavailable: {cuml}; zero regions are grouped on the CPU" if cuml else "works")
     dask_cuda = dask_cuda_obstacle()
-    without = "`fleet --workers` shares this machine's GPUs without it"
+    without = "`fleet --workers` does not need it"
     say("dask-cuda", f"unavailable: {dask_cuda}; {without}" if dask_cuda else "loads, and finds a GPU")
 
     if as_json:

@@ -34,7 +34,7 @@ def cluster(points: Floats, radius: float, *, on_gpu: bool = False) -> Integers:
 def cuml_obstacle() -> str | None:
     """Why cuML cannot be used, or None. It imports without a GPU, so only a fit shows that it works."""
     if not is_installed("cuml"):
-        return "cuML is not installed; it comes with the extra rapids"
+        return "cuML, of the extra rapids, is not installed"
     try:
         a, b, c, d = by_cuml(np.array([[0.0, 0, 0], [9, 9, 9], [1, 0, 0], [0, 9, 0]]), 1.5)
     except Exception as error:

@@ -33,7 +33,7 @@ def describe_machine() -> dict[str, str]:
 def dask_cuda_obstacle() -> str | None:
     """Why this machine cannot serve a cluster through `dask cuda worker`, or None."""
     if not backends.is_installed("dask_cuda"):
-        return "dask-cuda is not installed; it comes with the extra rapids"
+        return "dask-cuda, of the extra rapids, is not installed"
     try:
         from dask_cuda.utils import get_gpu_count
     except Exception as error:

@@ -60,7 +60,8 @@ def test_the_default_run_on_a_gpu_machine_imports_neither_cupy_nor_cuml(method, 
         ({"grid": 201, "search": "dense"}, "cuda"),
     ],
 )
-def test_auto_picks_by_expected_cost(device, choices, backend):
+def test_auto_picks_by_expected_cost(device, choices, backend, monkeypatch):
+    monkeypatch.setattr(backends, "cpu_threads", lambda: 8)
     assert planned(**choices) == backend
 
 

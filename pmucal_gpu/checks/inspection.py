@@ -1,7 +1,7 @@
 """What the reader sees in an export, with no line to go by."""
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -24,6 +24,9 @@ from pmucal_gpu.options.source import Source
 
 _FIRST_FRAMES = 2048
 _MOST_GAPS = 5
+
+# Each export, with a way to choose each of its terminals.
+Plan = list[tuple[Export, list[TerminalChooser]]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,20 +95,13 @@ class Inspection:
 
 
 def inspect_source(source: Source, progress: Progress = no_progress) -> Inspection:
-    exports, requests = exports_of(source), requests_of(source)
-    files, views, frames = [], [], []
-    for at, export in enumerate(exports):
-        choices = _choices(export.first, requests if len(exports) == 1 else requests[at : at + 1])
-        whole = read_terminals(export, choices[0], progress) if choices else None
-        files.append(_file_view(export, whole))
-        start = _beginning(export, choices[1:])
-        for done, choice in enumerate(choices):
-            progress("Reading terminals", done, len(choices))
-            own = choice if start is export else partial(_fixed, choice(export.first))
-            read = whole if whole and not done else read_terminals(start, own, no_progress, _FIRST_FRAMES)
-            view, first = _terminal_view(read, at, source)
-            views.append(view)
-            frames.append(first)
+    plan = _plan(source)
+    files = [
+        _file_view(export, read_terminals(export, choices[0], progress) if choices else None)
+        for export, choices in plan
+    ]
+    found = list(_first_frames(plan, progress))
+    views, frames = [view for view, _ in found], [first for _, first in found]
     with np.errstate(all="ignore"):
         lines = [
             m
@@ -113,6 +109,28 @@ def inspect_source(source: Source, progress: Progress = no_progress) -> Inspecti
             if len(files) == 1 or views[m.sending].file != views[m.receiving].file
         ]
     return Inspection(files=tuple(files), terminals=tuple(views), lines=tuple(lines))
+
+
+def first_frames(source: Source) -> list[tuple[TerminalView, FirstFrames]]:
+    """Every terminal in the files' order, without reading any file to its end."""
+    return list(_first_frames(_plan(source), no_progress))
+
+
+def _plan(source: Source) -> Plan:
+    exports, requests = exports_of(source), requests_of(source)
+    return [
+        (export, _choices(export.first, requests if len(exports) == 1 else requests[at : at + 1]))
+        for at, export in enumerate(exports)
+    ]
+
+
+def _first_frames(plan: Plan, progress: Progress) -> Iterator[tuple[TerminalView, FirstFrames]]:
+    for file, (export, choices) in enumerate(plan):
+        start = _beginning(export, choices)
+        for done, choice in enumerate(choices):
+            progress("Reading terminals", done, len(choices))
+            own = choice if start is export else partial(_fixed, choice(export.first))
+            yield _terminal_view(read_terminals(start, own, no_progress, _FIRST_FRAMES), file, export.source)
 
 
 def _choices(first: Layout, requests: Sequence[EndRequest]) -> list[TerminalChooser]:
@@ -148,9 +166,8 @@ def _fixed(terminals: Sequence[Terminal], _: Layout) -> Sequence[Terminal]:
 def _beginning(export: Export, choices: Sequence[TerminalChooser]) -> Export:
     """Terminals that share their rows are parsed once, and not once for each."""
     terminals = [terminal for choice in choices for terminal in choice(export.first)]
-    if export.first.key_column is not None or len({terminal.time for terminal in terminals}) != 1:
-        return export
-    return export.beginning(terminals, _FIRST_FRAMES)
+    shared = export.first.key_column is None and len({terminal.time for terminal in terminals}) == 1
+    return export.beginning(terminals, _FIRST_FRAMES) if shared and len(terminals) > 2 else export
 
 
 def _file_view(export: Export, read: TerminalRows | None) -> FileView:

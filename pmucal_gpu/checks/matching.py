@@ -8,7 +8,7 @@ import numpy as np
 
 from pmucal_gpu.checks.misfit import middle, usual_level
 from pmucal_gpu.common.arrays import Complexes, Integers
-from pmucal_gpu.common.progress import Progress
+from pmucal_gpu.common.progress import Progress, no_progress
 from pmucal_gpu.io.timing.pairing import nearest
 from pmucal_gpu.model.equations import direct_immittances, series_current
 from pmucal_gpu.model.recording import period_ns
@@ -49,7 +49,7 @@ class Match:
     unexplained: float
 
 
-def matches(frames: Sequence[FirstFrames], progress: Progress) -> list[Match]:
+def matches(frames: Sequence[FirstFrames], progress: Progress = no_progress) -> list[Match]:
     """The best matches first, each terminal in one at most."""
     usable = [at for at, own in enumerate(frames) if len(own.time_ns) >= 3]
     pairs = sorted(_likely_pairs([frames[at] for at in usable]))

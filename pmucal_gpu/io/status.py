@@ -99,7 +99,8 @@ def flag_named(column: int, text: str, at_start: bool = False) -> tuple[Flag, st
             kind, reason = _KEYWORDS[keyword]
             if reason == BAD_DATA and any(_KEYWORDS.get(part, "  ")[1] == NOT_IN_SYNC for part in parts):
                 reason = NOT_IN_SYNC
-            if kind.startswith(("good", "bad")) and any(re.fullmatch(_NEGATIONS, part) for part in parts):
+            negated = {"loss", "lost"} & {*parts} or {"not", "no", "out"} & {*parts[: parts.index(keyword)]}
+            if kind.startswith(("good", "bad")) and negated:
                 kind = "good" if kind == "bad" else "bad"
             elif kind == "good" and "status" in parts:
                 kind = "good_or_bit"
@@ -146,10 +147,10 @@ def _read_words(
     doubtful = sorted(cell for cell in decimal if decimal[cell] != hexadecimal[cell])
     base = "dec" if flag.certain or not doubtful else base
     if base is None:
-        base = _likelier_base(decimal, hexadecimal)
+        base, sure = _likelier_base(decimal, hexadecimal)
         differing = [c for c in doubtful if _harm(decimal[c]) != _harm(hexadecimal[c])]
         example = (differing or doubtful)[0]
-        if base is None and differing:
+        if differing and not sure:
             result.refusal = (
                 f"the status {example!r} in {name!r} may be decimal or hexadecimal, and that decides which "
                 "frames are sound. Say which with --status-base dec or --status-base hex"
@@ -183,14 +184,16 @@ def _word(cell: str, base: int) -> int | None:
     return int(match[3], 10 if cell[0] == "-" else base) if match[3] else int(match[match.lastindex or 0], 16)
 
 
-def _likelier_base(decimal: Mapping[str, int], hexadecimal: Mapping[str, int]) -> str | None:
-    """A real word has few fields set, and in the wrong base it has many: 800 becomes 0x0320."""
+def _likelier_base(decimal: Mapping[str, int], hexadecimal: Mapping[str, int]) -> tuple[str, bool]:
+    """And whether that is sure. A real word has few fields set; in the wrong base 800 becomes 0x0320."""
     if any(re.fullmatch(r"[0-9a-f]*[a-f][0-9a-f]*", cell) and not cell.startswith("0b") for cell in decimal):
-        return "hex"
+        return "hex", True
     as_decimal, as_hex = (sum(map(_fields_set, found.values())) for found in (decimal, hexadecimal))
     # Words are padded to four digits in hexadecimal, and seldom in decimal.
     as_decimal += any(re.fullmatch(r"0\d{3}", cell) for cell in decimal)
-    return None if as_decimal == as_hex else "dec" if as_decimal < as_hex else "hex"
+    base, found = ("hex", hexadecimal) if as_hex < as_decimal else ("dec", decimal)
+    simple = max(map(_fields_set, found.values())) <= 1
+    return base, abs(as_hex - as_decimal) >= (1 if simple else 2)
 
 
 def _fields_set(word: int) -> int:

@@ -1,4 +1,5 @@
 import gzip
+import re
 import struct
 
 import comtrade
@@ -327,3 +328,94 @@ def test_small_tables(tmp_path):
         table = read_small_table(path)
         name, number = table.rows[-1].cells[-2:]
         assert (table.rows[-1].line, name, table.number(number)) == (4, "Süd", 1234.5)
+
+
+def changed_comtrade(tmp_path, *changes, kind="FLOAT32"):
+    path = write_comtrade(tmp_path / "a.cfg", kind)
+    text = path.read_text()
+    for old, new in changes:
+        text, count = re.subn(old, new, text)
+        assert count
+    path.write_text(text)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("start", "seconds"),
+    [
+        ("2024-03-17,14:05:09.000000", START_S),
+        ("17.03.2024,14:05:09", START_S),
+        ("17-Mar-2024, 14:05:09.25", START_S + 0.25),
+        ("03/17/2024,14:05:09.000000", START_S),
+        ("05/03/24,14:05:09.000000", START_S - 12 * 86400),
+        ("17/03/2024,14:05:09581309", START_S + 0.581309),
+        ("17/03/2024,14:05:09,500000", START_S + 0.5),
+        ("20240317,2:05:09.0 PM", START_S),
+        ("", 0),
+        ("00/00/0000,00:00:00.000000", 0),
+    ],
+)
+def test_comtrade_starts(tmp_path, start, seconds):
+    recording = read(changed_comtrade(tmp_path, ("17/03/2024,14:05:09.000000", start)), ignore_status=True)
+    assert_times(recording, seconds + SECONDS, 2e-6)
+    assert recording.dated == bool(seconds)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("17/03/2024", "31/31/2024", "line 46: '31/31/2024"),
+        ("14:05:09.000000", "noon", "line 46: '17/03/2024,noon"),
+        ("3,OAK:I1", "3,OAK, bay 2:I1", "line 5: '3,OAK, bay 2.*comma"),
+    ],
+)
+def test_comtrade_refusals_name_the_line(tmp_path, old, new, cause):
+    with pytest.raises(InputError, match=cause):
+        read(changed_comtrade(tmp_path, (old, new)))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        [("PDC,7", "Oak, north bay,7")],
+        [(r"(OAK|ELM):", r"CO_\1_PMU:")],
+        [(r"_BIT(\d+),S.", r":STAT_\1,")],
+        [(r"(OAK|ELM)_BIT", "B")],
+        [(r",S.,", ",,"), ("ELM_BIT13", "ELM clock unlocked")],
+        [(r",S.,", ",,"), ("_BIT13", ":SYNC"), ("_BIT15", ":DTVLD")],
+        [(r"(OAK|ELM):(..,P.),,", r"\2,\1,")],
+    ],
+)
+def test_comtrade_status_however_it_is_named(tmp_path, changes):
+    recording = read(changed_comtrade(tmp_path, *changes), sending="OAK")
+    assert_holds(recording, np.delete(TRUE, 5, 1), {"status_not_in_sync": 1}, rtol=1e-6)
+
+
+def test_comtrade_magnitudes_stored_unsigned(tmp_path):
+    halved = (r"(,Pm,,\w+,)([^,]+)", lambda match: f"{match[1]}{float(match[2]) / 2}")
+    path = changed_comtrade(tmp_path, halved, kind="BINARY")
+    words = np.fromfile(path.with_suffix(".dat"), "<u2").reshape(COUNT, -1)
+    words[:, 4:12:2] *= 2
+    words.tofile(path.with_suffix(".dat"))
+    recording = read(path, ignore_status=True)
+    assert_holds(recording, rtol=2e-4)
+    assert "unsigned_values" in codes(recording)
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_hdf5_that_this_program_holds_open(tmp_path, mode):
+    with h5py.File(tmp_path / "a.h5", "w", libver="latest") as file:
+        file.update(dict(zip(PLAIN, [SECONDS, *both_columns()], strict=True)))
+    with h5py.File(tmp_path / "a.h5", mode) as held:
+        assert_holds(read(tmp_path / "a.h5"))
+        assert len(held["time"]) == COUNT
+
+
+def test_hdf5_that_needs_a_missing_filter(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for name, values in zip(PLAIN, [SECONDS, *both_columns()], strict=True):
+            # Numbers from 256 to 511 are set aside for tests, so no plugin has this one.
+            options = {"chunks": (COUNT,), "compression": 300, "allow_unknown_filter": True}
+            file.create_dataset(name, (COUNT,), "f8", **options).id.write_direct_chunk((0,), values.tobytes())
+    with pytest.raises(InputError, match=r"filter 300, which is not installed"):
+        read(tmp_path / "a.h5")

@@ -76,7 +76,7 @@ class ComtradeTable(Table):
                     values = self._scaled(column, analog(column - 1))
                 else:
                     bits = self._digital[column - 1 - len(self._analog)].bits
-                    values = sum(bit(at) * 2.0**place for at, place in bits.items())
+                    values = np.sum([bit(at) * 2.0**place for at, place in bits.items()], axis=0)
                 cells[column] = pl.Series(values)
             yield Block(cells, row, done)
             row += len(counts)

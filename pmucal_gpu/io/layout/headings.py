@@ -17,8 +17,8 @@ _SPELLED_TYPE = re.compile(r"[\W_]*(?:[VI][PABC1]?)?[\W_](?:mag|magnitude|ang|an
 _FREQUENCY = re.compile(r"(.* )?(f|fq|freq|frequency)( hz)?")
 # Statistics that can stand for a window's readings, best first, and those that cannot.
 _TYPICAL = ("", "mean", "avg", "average", "median", "value", "last", "first")
-_STATISTICS = (*_TYPICAL, "min", "minimum", "max", "maximum", "count", "sum", "range", "variance")
-_STATISTICS += ("std", "stddev", "stdev", "sd", "sigma")
+_EXTREMES = ("min", "minimum", "max", "maximum", "range")
+_STATISTICS = (*_TYPICAL, *_EXTREMES, "count", "sum", "variance", "std", "stddev", "stdev", "sd", "sigma")
 
 
 def find_terminals(columns: Sequence[Column], sample: Sampler) -> FoundTerminals:

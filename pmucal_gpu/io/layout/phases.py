@@ -76,7 +76,8 @@ def settle_phases(
     _by_name_endings(pairs)
     _by_spacing(pairs)
     _by_size(pairs)
-    settled, findings = dict(signals), {}
+    settled = dict(signals)
+    findings: dict[int, Finding] = {}
     decided: dict[tuple[str, str], list[_Pair]] = defaultdict(list)
     for pair in pairs:
         settled |= {c: replace(signals[c], stem=end_name(pair.stem), phase=pair.phase) for c in pair.columns}

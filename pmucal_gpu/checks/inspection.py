@@ -18,7 +18,7 @@ from pmucal_gpu.io.export import Export, TerminalChooser, TerminalRows, read_ter
 from pmucal_gpu.io.layout.choice import EndRequest, named_terminal, why_no_terminals
 from pmucal_gpu.io.layout.detect import Layout
 from pmucal_gpu.io.layout.terminals import Terminal
-from pmucal_gpu.io.rows import FLAWS, UNREADABLE
+from pmucal_gpu.io.rows import FLAWS, UNREADABLE, Rows
 from pmucal_gpu.model.recording import period_ns
 from pmucal_gpu.options.source import Source
 
@@ -127,10 +127,16 @@ def _plan(source: Source) -> Plan:
 def _first_frames(plan: Plan, progress: Progress) -> Iterator[tuple[TerminalView, FirstFrames]]:
     for file, (export, choices) in enumerate(plan):
         start = _beginning(export, choices)
-        for done, choice in enumerate(choices):
-            progress("Reading terminals", done, len(choices))
+        reads = []
+        for choice in choices:
+            progress("Reading terminals", len(reads), len(choices))
             own = choice if start is export else partial(_fixed, choice(export.first))
-            yield _terminal_view(read_terminals(start, own, no_progress, _FIRST_FRAMES), file, export.source)
+            read = read_terminals(start, own, no_progress, _FIRST_FRAMES)
+            reads.append((read.terminals[0], read.spool.read(0, _FIRST_FRAMES)))
+        # Small angles pass for radians, unless most other terminals show that the file is in degrees.
+        turned = sum(t.voltage.polar and np.any(np.abs(rows.values[:, 1::2]) > 6.3) for t, rows in reads)
+        angle_unit = export.source.angle_unit or ("deg" if 2 * turned > len(reads) > 2 else None)
+        yield from (_terminal_view(terminal, rows, file, angle_unit) for terminal, rows in reads)
 
 
 def _choices(first: Layout, requests: Sequence[EndRequest]) -> list[TerminalChooser]:
@@ -218,12 +224,13 @@ def _timing(read: TerminalRows) -> Timing:
     )
 
 
-def _terminal_view(read: TerminalRows, file: int, source: Source) -> tuple[TerminalView, FirstFrames]:
-    terminal, first = read.terminals[0], read.spool.read(0, _FIRST_FRAMES)
+def _terminal_view(
+    terminal: Terminal, first: Rows, file: int, angle_unit: str | None
+) -> tuple[TerminalView, FirstFrames]:
     # The status word may rule out every frame, and the readings are still worth showing.
     rows = first[first.flaw == 0 if not first.flaw.all() else first.flaw > UNREADABLE]
     with np.errstate(all="ignore"):
-        recipes = first_recipes([terminal], rows.values, None, source.angle_unit)
+        recipes = first_recipes([terminal], rows.values, None, angle_unit)
         unit = voltage_unit(replace(recipes[0], sizes=(1.0,) * len(recipes[0].sizes)), rows.values, None)
         voltage, current = (recipe.apply(rows.values) for recipe in recipes)
     lone = terminal.current is terminal.voltage

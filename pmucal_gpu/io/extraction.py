@@ -10,8 +10,7 @@ import polars as pl
 
 from pmucal_gpu.common.arrays import Flags, Floats, Integers
 from pmucal_gpu.common.errors import InputError
-from pmucal_gpu.io.floats import to_floats
-from pmucal_gpu.io.formats.table import Block
+from pmucal_gpu.io.formats.table import Block, to_floats
 from pmucal_gpu.io.layout.detect import Layout, key_cells
 from pmucal_gpu.io.layout.terminals import Terminal
 from pmucal_gpu.io.notes import Notes

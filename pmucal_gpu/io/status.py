@@ -4,11 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import groupby
 
 from pmucal_gpu.common.findings import Finding, Level
 from pmucal_gpu.common.text import listed
 from pmucal_gpu.io.cells import is_missing
-from pmucal_gpu.io.names import split_words
+from pmucal_gpu.io.names import SEPARATORS, split_words
 
 BAD_DATA, NOT_IN_SYNC, MODIFIED = "status_bad_data", "status_not_in_sync", "status_modified"
 _BITS = {0xC000: BAD_DATA, 0x2000: NOT_IN_SYNC, 0x1000: "status_sorted_by_arrival", 0x0200: MODIFIED}
@@ -30,11 +31,11 @@ _KEYWORDS = {
         ("bad", MODIFIED): "modified",
         ("bad", _BITS[0x1000]): "arrival",
         ("good", NOT_IN_SYNC): "lock locked synced synched synchronized synchronised tsok",
-        ("good", BAD_DATA): "ok good healthy normal pmdok",
+        ("good", BAD_DATA): "ok good healthy normal usable reliable pmdok",
         # C37.118 calls two bits "PMU sync" and "data valid", and sets them where that is not so.
         ("good_or_bit", NOT_IN_SYNC): "sync synch",
         ("good_or_bit", BAD_DATA): "valid validity dtvld health",
-        ("grade", BAD_DATA): "quality qual qf qualidade alarm",
+        ("grade", BAD_DATA): "quality qual qf qualidade lstate alarm",
         ("word", BAD_DATA): "status stat sf flag flags",
     }.items()
     for spelling in spellings.split()
@@ -43,7 +44,7 @@ _NEGATIONS = "not|no|out|loss|lost"
 _FILLERS = "pmu|gps|time|clock|data|is|was|has|in|of|by|sorted|word|bits?|code|frame|hex|dec|state|utc"
 _KEYWORD = "|".join(sorted(_KEYWORDS, key=len, reverse=True))
 _FLAG_WORD = re.compile(
-    rf"(?:({_NEGATIONS})|{_FILLERS})??({_KEYWORD})(?:{_FILLERS}|({_KEYWORD}))?|({_NEGATIONS})|{_FILLERS}"
+    rf"(?:({_NEGATIONS})|{_FILLERS})??({_KEYWORD})(?:{_FILLERS}|({_KEYWORD}))?\d?|({_NEGATIONS})|{_FILLERS}"
 )
 _YES = re.compile(r"[-+]?1|true|t|yes|y|on|x|\*+|sim|si|ja|oui|wahr|vrai")
 _NO = re.compile(r"0|false|f|no|n|off|n[aã]o|nein|non|falsch|faux")
@@ -80,44 +81,47 @@ class Interpretation:
         self.findings.append(Finding(code, message, level))
 
 
-def flag_named(column: int, text: str, at_start: bool = False) -> tuple[Flag, str] | None:
-    """The flag that a name ends with, or else starts with, and the rest of the name."""
-    found = split_words(text[:300])
-    for order in (found[::-1], found)[: 1 + at_start]:
-        parts: list[str] = []
-        rest = text
-        for word in order:
-            if not (match := _FLAG_WORD.fullmatch(word[0].lower())):
-                break
-            own = [part for part in match.groups() if part] or [match[0]]
-            parts, rest = (
-                (parts + own, text[word.end() :]) if order is found else (own + parts, text[: word.start()])
-            )
-        if re.search(r"(time|clock)qual", "".join(parts)):
-            parts.append("tq")
-        if keyword := next((keyword for keyword in _KEYWORDS if keyword in parts), None):
-            kind, reason = _KEYWORDS[keyword]
-            if reason == BAD_DATA and any(_KEYWORDS.get(part, "  ")[1] == NOT_IN_SYNC for part in parts):
-                reason = NOT_IN_SYNC
-            negated = {"loss", "lost"} & {*parts} or {"not", "no", "out"} & {*parts[: parts.index(keyword)]}
-            if kind.startswith(("good", "bad")) and negated:
-                kind = "good" if kind == "bad" else "bad"
-            elif kind == "good" and "status" in parts:
-                kind = "good_or_bit"
-            return Flag(column, kind, reason), rest.strip(" _:.-/()[]")
+def flag_named(column: int, text: str, anywhere: bool = False) -> tuple[Flag, str] | None:
+    """The flag that a name ends with, or else holds, and the rest of the name."""
+    found = [(word, _FLAG_WORD.fullmatch(word[0].lower())) for word in split_words(text[:300])]
+    runs = [list(run) for known, run in groupby(found, lambda pair: bool(pair[1])) if known]
+    for run in reversed(runs):
+        if not anywhere and run[-1] is not found[-1]:
+            break
+        parts = [part for _, said in run if said for part in [*filter(None, said.groups())] or [said[0]]]
+        if meaning := _meaning_of(parts):
+            before, after = text[: run[0][0].start()], text[run[-1][0].end() :]
+            rest = f"{before.rstrip(SEPARATORS)} {after.lstrip(SEPARATORS)}"
+            return Flag(column, *meaning), rest.strip(SEPARATORS + "()[]")
     return None
+
+
+def _meaning_of(parts: list[str]) -> tuple[str, str] | None:
+    if re.search(r"(time|clock)qual", "".join(parts)):
+        return _KEYWORDS["tq"]
+    if not (keyword := next((keyword for keyword in _KEYWORDS if keyword in parts), None)):
+        return None
+    kind, reason = _KEYWORDS[keyword]
+    if reason == BAD_DATA and any(_KEYWORDS[part][1] == NOT_IN_SYNC for part in parts if part in _KEYWORDS):
+        reason = NOT_IN_SYNC
+    negated = {"loss", "lost"} & {*parts} or {"not", "no", "out"} & {*parts[: parts.index(keyword)]}
+    if negated and kind.startswith(("good", "bad")):
+        return "good" if kind == "bad" else "bad", reason
+    return "good_or_bit" if kind == "good" and "status" in parts else kind, reason
 
 
 def interpret(flag: Flag, name: str, counts: Mapping[str, int], base: str | None) -> Interpretation:
     """What a flag's values mean, judged by all of them together. `counts` are of cells in lower case."""
     result = Interpretation()
-    worded = {cell: named[0] for cell in counts if (named := flag_named(0, cell, at_start=True))}
-    result.reasons = {cell: said.reason for cell, said in worded.items() if said.kind == "bad"}
+    # "Bad: no status" is bad.
+    said = {cell: flag_named(0, re.split(r"[:(,;]| - ", cell)[0], anywhere=True) for cell in counts}
+    worded = {cell: named[0] for cell, named in said.items() if named and named[0].kind not in _READERS}
+    result.reasons = {cell: named.reason for cell, named in worded.items() if named.kind == "bad"}
     rest = {cell: count for cell, count in counts.items() if cell not in worded and not is_missing(cell)}
-    read = {"word": _read_words, "time_quality": _read_codes, "grade": _read_grades}.get(flag.kind)
-    understood = (read or _read_switches)(flag, name, rest, base, result)
-    if strange := sorted(rest.keys() - understood) or (not worded and not rest and flag.kind != "bad"):
-        shown = f"values such as {quoted(strange)}" if isinstance(strange, list) else "no values"
+    understood = _READERS.get(flag.kind, _read_switches)(flag, name, rest, base, result)
+    strange = sorted(rest.keys() - understood)
+    if strange or not (worded or rest or flag.kind == "bad"):
+        shown = f"values such as {quoted(strange)}" if strange else "no values"
         result.say(
             "unused_flag",
             f"The column {name!r} looks like a quality flag, but holds {shown}, which drop no frame. "
@@ -265,3 +269,6 @@ def _read_switches(
         result.say("flag_polarity", message, "warning")
     result.reasons |= dict.fromkeys(is_set if flag.kind == "bad" else unset, flag.reason)
     return [*is_set, *unset]
+
+
+_READERS = {"word": _read_words, "time_quality": _read_codes, "grade": _read_grades}

@@ -54,6 +54,9 @@ def flagged(tmp_path, heading, sound, marked, header=PLAIN, **flags):
         ("is_interpolated", 0, 1, "refilled"),
         ("Faltante", "", "*", "refilled"),
         ("Time Quality", 0, 7, "time_error"),
+        ("ELM_STAT_1", 0, 8192, "not_in_sync"),
+        ("Status2", 0, 8192, "not_in_sync"),
+        ("PMU 2 locked", 1, 0, "not_in_sync"),
         ("STAT_ELM", 0, 8192, "not_in_sync"),
         ("PMU_ELM_SEL421:STAT", 0, 8192, "not_in_sync"),
         ("ElmStatusWord", 0, 8192, "not_in_sync"),
@@ -93,6 +96,8 @@ def test_marked_frames_are_dropped(tmp_path, heading, sound, marked, reason):
         ("Quality", 100, 0, "unused_flag"),
         ("sync", 0, 0, "unused_flag"),
         ("error", 50, 60, "unused_flag"),
+        ("approved", True, False, "unused_flag"),
+        ("cap bank OK", 1, 0, "unused_flag"),
         ("frequency error", 0.002, 1, None),
         ("Breaker status", 0, 8192, None),
     ],
@@ -104,15 +109,9 @@ def test_frames_that_are_kept(tmp_path, heading, sound, marked, code):
 
 
 def test_a_base_that_the_values_leave_open_is_refused(tmp_path):
-    # In decimal the word is sound, and in hexadecimal the clock is unlocked.
-    with pytest.raises(InputError, match=r"'3072' in 'Status'.*--status-base"):
-        read(
-            write(
-                tmp_path / "a.csv",
-                [*PLAIN, "Status"],
-                *([*row, (3072, 8000)[at % 2]] for at, row in enumerate(plain_rows())),
-            )
-        )
+    # In decimal that is a trigger, and in hexadecimal a clock out of sync.
+    with pytest.raises(InputError, match="--status-base"):
+        flagged(tmp_path, "Status", 0, 2050)
     assert_holds(flagged(tmp_path, "Status", 0, 800, status_base="dec"), SOUND, {"status_time_error": 40})
     assert_holds(flagged(tmp_path, "Status", 0, 64, status_base="hex"))
 

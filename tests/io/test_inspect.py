@@ -4,6 +4,7 @@ import shlex
 import numpy as np
 import pytest
 
+from benchmarks.inspecting import write_export
 from pmucal_gpu import Source
 from pmucal_gpu.checks.inspection import inspect_source
 from pmucal_gpu.report.inspection import describe
@@ -54,6 +55,12 @@ def test_the_suggested_command_runs(tmp_path):
     command = next(line["command"] for line in lines if line["receiving"] == "Elm")
     assert command.endswith("--kv 345 --r-ohm 3 --x-ohm 35 --b-us 450")
     assert json.loads(pmucal(*shlex.split(command)[1:], "--json").stdout)["status"] == "healthy"
+
+
+def test_ends_are_paired_among_many_terminals(tmp_path):
+    found = inspect_source(write_export(tmp_path / "a.csv", 12))
+    pairs = [sorted(found.terminals[at].station for at in (m.sending, m.receiving)) for m in found.lines]
+    assert sorted(pairs) == sorted([f"North{line}", f"South{line}"] for line in range(12))
 
 
 def test_a_file_for_each_end(tmp_path):

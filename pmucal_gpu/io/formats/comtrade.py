@@ -17,7 +17,6 @@ from pmucal_gpu.common.arrays import Floats, Integers
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.io.decoding import read_text, reading
 from pmucal_gpu.io.files import comtrade_samples
-from pmucal_gpu.io.floats import to_floats
 from pmucal_gpu.io.formats.comtrade_config import (
     Configuration,
     analog_columns,
@@ -25,7 +24,7 @@ from pmucal_gpu.io.formats.comtrade_config import (
     read_configuration,
 )
 from pmucal_gpu.io.formats.delimited import LineParser
-from pmucal_gpu.io.formats.table import SAMPLE_ROWS, Block, Column, Table
+from pmucal_gpu.io.formats.table import SAMPLE_ROWS, Block, Column, Table, to_floats
 from pmucal_gpu.io.names import TIME, Signal
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.options.source import DateOrder

@@ -154,7 +154,7 @@ def digital_columns(channels: Sequence[Any]) -> list[DigitalColumn]:
         if code := re.fullmatch(r"TQ_CNT([0-3])", channel.name.upper()):
             signal, place = Signal("", TIME_QUALITY), int(code[1])
         if place is None:
-            if flag_named(0, channel.name, at_start=True):
+            if flag_named(0, channel.name, anywhere=True):
                 found.append(DigitalColumn(Column(channel.name), {at: 0}))
             continue
         if signal not in open_words or place in open_words[signal].values():

@@ -62,7 +62,7 @@ def _is_heading(row: Row, wide: float) -> bool:
 
 def _is_detail(row: Row) -> bool:
     """A line such as `Start time: 10:20`, which spaces split into many cells."""
-    return sum(cell.endswith(":") for cell in row.cells) == 1 and not row.cells[-1].endswith(":")
+    return _filled(row) <= 8 and sum(cell.endswith(":") for cell in row.cells[:-1]) == 1
 
 
 def _or_left(left: str, cell: str) -> str:

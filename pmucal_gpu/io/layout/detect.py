@@ -18,6 +18,7 @@ from pmucal_gpu.io.layout.terminals import FoundTerminals, Terminal
 from pmucal_gpu.io.layout.times import TimeColumns
 from pmucal_gpu.io.names import words
 
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+\.[0-9]+")
 # The headings of a column that names each row's signal, or its terminal, best first.
 _SIGNAL_KEYS = "pointtag tag tagname measurementkey key id pointid signalid signal name"
 _TERMINAL_KEYS = "termid terminal terminalid pmu pmuid pmuname idcode station device end"
@@ -40,7 +41,9 @@ class Layout:
 
     @cached_property
     def found(self) -> FoundTerminals:
-        return find_terminals(self.columns, self.sample)
+        firsts = ([] if self.is_long else self.table.sample(at)[:1] for at in range(len(self.columns)))
+        switches = {at for at, first in enumerate(firsts) if "".join(first).lower() in ("true", "false")}
+        return find_terminals(self.columns, self.sample, switches)
 
     @cached_property
     def keys(self) -> list[str]:
@@ -64,7 +67,8 @@ class Layout:
             self._samples[column] = values = np.full(SAMPLE_ROWS, np.nan)
             for at, cell in enumerate(cells[:SAMPLE_ROWS]):
                 with suppress(ValueError):
-                    values[at] = parse_number(cell, self.table.decimal_comma)
+                    plain = not self.table.decimal_comma and _PLAIN_NUMBER.fullmatch(cell)
+                    values[at] = float(cell) if plain else parse_number(cell, self.table.decimal_comma)
         return self._samples[column]
 
     def terminals(self) -> list[Terminal]:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,15 +24,16 @@ Words = tuple[str, ...]
 Owners = dict[Flag, set[Words]]
 
 
-def find_flags(columns: Sequence[Column], sample: Sampler) -> Owners:
-    devices = {words(signal_of(column.name).station) for column in columns} - {()}
+def find_flags(columns: Sequence[Column], sample: Sampler, switches: Collection[int] = ()) -> Owners:
+    """`switches` are the columns of true and false, which look like flags whatever their names."""
+    tagged = any(signal_of(column.name).station for column in columns)
     found: Owners = {}
     for at, column in enumerate(columns):
         if column.signal:
             if kind := {STATUS: "word", TIME_QUALITY: "time_quality"}.get(column.signal.quantity):
                 found[Flag(at, kind, certain=True)] = {words(column.signal.station)} - {()}
             continue
-        named = list(_flags_in(at, column, devices))
+        named = list(_flags_in(at, column, tagged)) or [(Flag(at, "grade"), "")] * (at in switches)
         # Flags are whole numbers, unlike a frequency error.
         if named and not np.any(np.nan_to_num(sample(at)) % 1):
             owners = {words(end_name(signal_of(owner).stem)) for _, owner in named} - {()}
@@ -41,11 +42,11 @@ def find_flags(columns: Sequence[Column], sample: Sampler) -> Owners:
     return found
 
 
-def _flags_in(at: int, column: Column, devices: set[Words]) -> Iterator[tuple[Flag, str]]:
+def _flags_in(at: int, column: Column, tagged: bool) -> Iterator[tuple[Flag, str]]:
     name = untagged(column.name)
-    if (tag := _STATUS_TAG.fullmatch(name)) and words(tag[1]) in devices:
+    if tagged and (tag := _STATUS_TAG.fullmatch(name)):
         yield Flag(at, "word"), tag[1]
-    if named := flag_named(at, name, at_start=not signal_of(name).quantity):
+    if named := flag_named(at, name, anywhere=not signal_of(name).quantity):
         yield named
     for note in column.notes[:4]:
         if named := flag_named(at, note):
@@ -70,18 +71,28 @@ def with_flags(terminals: Sequence[Terminal], flags: Owners, columns: Sequence[C
         if not matched:
             strays.append(flag)
     placed = {flag.meaning for own in claims.values() for flag in own}
-    shared = [f for f in strays if not flags[f] or (f.meaning not in placed and len(terminals) <= 2)]
+    one_line = len(terminals) <= 2
+    shared = [
+        flag
+        for flag in strays
+        if not flags[flag] or (one_line and flag.meaning not in placed and _may_be_pmu(flag, flags[flag]))
+    ]
     findings: tuple[Finding, ...] = ()
     if unused := [columns[flag.column].name for flag in strays if flag not in shared]:
         message = (
             f"Not used, since no terminal goes by that name: the flags in {quoted(unused)}. "
             "If one belongs to this line, give it as `status` with --map."
         )
-        findings = (Finding("unused_flag", message, "note"),)
+        findings = (Finding("unused_flag", message, "warning" if one_line else "note"),)
     return [
         replace(terminal, status=(*_closest(claims[at]), *shared), findings=terminal.findings + findings)
         for at, terminal in enumerate(terminals)
     ]
+
+
+def _may_be_pmu(flag: Flag, owners: set[Words]) -> bool:
+    """Unlike the owner of `cap bank OK`."""
+    return flag.kind == "word" or any(len(owner) == 1 or "pmu" in "".join(owner) for owner in owners)
 
 
 def _closest(claims: Mapping[Flag, int]) -> list[Flag]:

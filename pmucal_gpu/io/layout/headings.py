@@ -21,10 +21,12 @@ _EXTREMES = ("min", "minimum", "max", "maximum", "range")
 _STATISTICS = (*_TYPICAL, *_EXTREMES, "count", "sum", "variance", "std", "stddev", "stdev", "sd", "sigma")
 
 
-def find_terminals(columns: Sequence[Column], sample: Sampler) -> FoundTerminals:
+def find_terminals(columns: Sequence[Column], sample: Sampler, switches: Collection[int]) -> FoundTerminals:
     """Each way to read the header is tried, and the one that explains the most columns is kept."""
-    flags = find_flags(columns, sample)
     plain, unfit, chosen = _without_statistics(columns)
+    # A flag that was set at any time in a window shows in its extremes.
+    counts = {at for at in unfit if _statistic_of(columns[at])[1] not in _EXTREMES}
+    flags = {f: own for f, own in find_flags(plain, sample, switches).items() if f.column not in counts}
     skipped = unfit | {flag.column for flag in flags}
     pmus = {c.signal.station for c in columns if c.signal and c.signal.quantity == STATUS}
     pmus &= {c.signal.station for c in columns if c.signal and c.signal.part}

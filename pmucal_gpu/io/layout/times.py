@@ -48,7 +48,9 @@ class TimeColumns:
             time.append(fractions[0])
         names = [self._table.columns[at].name for at in (main, *rivals)]
         findings = []
-        if others := list(dict.fromkeys(name for name in names if name != names[0])):
+        # A format that states its time columns has one for each stream.
+        others = [] if self._table.columns[main].signal else [name for name in names if name != names[0]]
+        if others := list(dict.fromkeys(others)):
             message = f"Time was read from {names[0]!r}, not from {quoted(others)}. --map sets it."
             findings.append(Finding("time_choice", message, "note"))
         clocks = [self._clock(at) for at in (main, *rivals)]

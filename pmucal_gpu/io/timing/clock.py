@@ -8,8 +8,7 @@ import polars as pl
 
 from pmucal_gpu.common.arrays import Flags, Integers
 from pmucal_gpu.common.errors import InputError
-from pmucal_gpu.io.floats import to_floats
-from pmucal_gpu.io.formats.table import Block, Table, as_text
+from pmucal_gpu.io.formats.table import Block, Table, as_text, to_floats
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.timing.counts import LATEST_NS, Count, count_of, fraction_ns
 from pmucal_gpu.io.timing.dates import DAY_NS, HOUR_NS, ORDER_WORDS, Calendar, start_in_name

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from pmucal_gpu.common.arrays import Flags, Floats, Integers
-from pmucal_gpu.io.floats import to_floats
+from pmucal_gpu.io.formats.table import to_floats
 from pmucal_gpu.io.names import words
 from pmucal_gpu.io.timing.dates import DAY_NS
 

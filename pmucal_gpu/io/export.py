@@ -1,7 +1,8 @@
 """One run of files read into rows of rising time, for the terminals that share its time column."""
 
-import re
+import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +12,7 @@ import numpy as np
 
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.progress import Progress
+from pmucal_gpu.io.cells import parse_number
 from pmucal_gpu.io.decoding import reading
 from pmucal_gpu.io.extraction import Extractor, FlagTally, UnreadableRows
 from pmucal_gpu.io.files import expand
@@ -22,7 +24,7 @@ from pmucal_gpu.io.names import time_role
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import Rows, Spool
 from pmucal_gpu.io.timing.clock import Clock
-from pmucal_gpu.io.timing.dates import Calendar, WrongOrderError, start_in_name
+from pmucal_gpu.io.timing.dates import DAY_NS, Calendar, WrongOrderError, start_in_name
 from pmucal_gpu.io.timing.ordering import Sorter, first_of_each_stamp, without_copies
 from pmucal_gpu.io.timing.spreading import Spreader
 from pmucal_gpu.options.source import DateOrder, Source
@@ -31,6 +33,8 @@ from pmucal_gpu.options.source import DateOrder, Source
 MOST_ROWS = 2_000_000_000
 # Rounding makes at least one stamp in six repeat; a stray repeat here and there is a duplicate.
 _ROUNDED_SHARE = 0.15
+# A file whose seconds count from its name may have lost its first frames, but not this many.
+_LATEST_START_S = 600
 
 TerminalChooser = Callable[[Layout], Sequence[Terminal]]
 
@@ -65,22 +69,28 @@ class Export:
         order = self.source.date_order
         if (start := start_in_name(self.paths[0], order)) is None:
             return False
+        first = _first_count(self.first)
         if len(self.paths) > 1:
-            return start_in_name(self.paths[1], order) != start and _restarts(self._layout(self.paths[1]))
+            apart_s = ((start_in_name(self.paths[1], order) or start) - start) / 1e9
+            second = _first_count(self._layout(self.paths[1])) if apart_s else math.nan
+            # Seconds that run on from file to file grow as much as the names' times do.
+            return abs(second - first) < abs(apart_s) / 2 and (second < _LATEST_START_S or not start % DAY_NS)
         # Elsewhere a name may as well hold the time of the export, which matters only where the ends differ.
         names = filter(None, (self.source.file, self.source.file_r))
         starts = {start_in_name(expand(name)[0], order) for name in names}
-        return None not in starts and (self.first.month_first or len(starts) > 1) and _restarts(self.first)
+        return None not in starts and (self.first.month_first or len(starts) > 1) and first < _LATEST_START_S
 
     def _layout(self, path: Path) -> Layout:
         return detect_layout(open_table(path, self.source.encoding, self.source.date_order))
 
 
-def _restarts(layout: Layout) -> bool:
-    """Whether a file's time is a number that starts within its first second."""
-    times = (at for at, column in enumerate(layout.table.columns) if time_role(column.name))
-    cells = (cell for at in times for cell in layout.table.sample(at)[:1])
-    return any(re.fullmatch(r"0([.,]\d*)?([eE][-+]?0+)?", cell) for cell in cells)
+def _first_count(layout: Layout) -> float:
+    """A file's first time, or NaN if that is no number."""
+    for at, column in enumerate(layout.table.columns):
+        if time_role(column.name) in ("time", "stamp"):
+            with suppress(ValueError):
+                return parse_number("".join(layout.table.sample(at)[:1]), layout.table.decimal_comma)
+    return math.nan
 
 
 @dataclass(frozen=True, eq=False)

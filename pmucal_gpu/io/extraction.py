@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ import polars as pl
 
 from pmucal_gpu.common.arrays import Flags, Floats, Integers
 from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.io.cells import parse_number
 from pmucal_gpu.io.formats.table import Block, to_floats
 from pmucal_gpu.io.layout.detect import Layout, key_cells
 from pmucal_gpu.io.layout.terminals import Terminal
@@ -56,11 +58,11 @@ class FlagTally:
         self._revised = False
         self._final = False
 
-    def flaws(self, flag: Flag, name: str, cells: pl.Series, counted: Flags) -> Codes:
+    def flaws(self, flag: Flag, name: str, cells: pl.Series, counted: Flags, decimal_comma: bool) -> Codes:
         key = name, replace(flag, column=0)
         cells = cells.fill_nan(None) if cells.dtype.is_float() else cells
         tally = cells.filter(counted).rename("cell").value_counts().head(_MOST_FLAG_VALUES).rows()
-        spelled = {cell: _flag_text(cell) for cell, _ in tally}
+        spelled = {cell: _flag_text(cell, decimal_comma) for cell, _ in tally}
         counts = self._counts[key]
         if not self._final and len(counts) < _MOST_FLAG_VALUES:
             seen, before = list(counts), self._meanings.get(key, Interpretation()).reasons
@@ -88,11 +90,12 @@ class FlagTally:
         return sound
 
 
-def _flag_text(cell: object) -> str:
-    """A spreadsheet may write 512 as 512.0, or as 5.12E+02."""
+def _flag_text(cell: object, decimal_comma: bool) -> str:
+    """A spreadsheet may write 8192 as 8192.0, 8,192 or 8.192E+03."""
     text = "" if cell is None else str(cell).strip(" \t\r\"'").lower()
-    if re.fullmatch(r"-?\d{1,12}[.,]\d+(e\+?\d\d?)?", text):
-        return f"{float(text.replace(',', '.')):.12g}"
+    if re.fullmatch(r"-?\d{1,12}([.,]\d+){1,2}(e\+?\d\d?)?|[1-9]\d?\W\d{3}([.,]0+)?", text):
+        with suppress(ValueError):
+            return f"{parse_number(text, decimal_comma):.12g}"
     return text[:80]
 
 
@@ -153,7 +156,8 @@ class Extractor:
         for flag, own in zip(self._flags, cells, strict=True):
             assert self._tally
             name = self._layout.columns[flag.column].name
-            flaw = np.where(flaw > 0, flaw, self._tally.flaws(flag, name, own, counted))
+            comma = self._table.decimal_comma and own.dtype == pl.String
+            flaw = np.where(flaw > 0, flaw, self._tally.flaws(flag, name, own, counted, comma))
         return flaw
 
     def pivoted(self, rows: Rows, notes: Notes) -> Rows:

@@ -94,6 +94,12 @@ def test_seconds_count_from_each_files_name(tmp_path, name):
     assert "time_from_name" in codes(recording)
 
 
+def test_a_file_that_lost_its_first_second_still_counts_from_its_name(tmp_path):
+    write(tmp_path / "a_20240317_140509.csv", PLAIN, *plain_rows()[:60])
+    write(tmp_path / "a_20240317_140609.csv", PLAIN, *plain_rows(SECONDS - 0.5)[60:])
+    assert_times(read(tmp_path), START_S + SECONDS + 59.5 * (np.arange(COUNT) >= 60))
+
+
 def test_names_count_only_where_the_seconds_start_again(tmp_path):
     rows = plain_rows()
     first = write(tmp_path / "a_20240317_140509.csv", PLAIN, *rows[:60])

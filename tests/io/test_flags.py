@@ -1,4 +1,5 @@
 import numpy as np
+import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,6 +12,7 @@ from tests.io.exports import (
     ISO,
     ONE_END,
     PLAIN,
+    SECONDS,
     TRUE,
     assert_holds,
     both_columns,
@@ -57,6 +59,9 @@ def flagged(tmp_path, heading, sound, marked, header=PLAIN, **flags):
         ("ELM_STAT_1", 0, 8192, "not_in_sync"),
         ("Status2", 0, 8192, "not_in_sync"),
         ("PMU 2 locked", 1, 0, "not_in_sync"),
+        ("Status", 0, "8,192", "not_in_sync"),
+        ("Status", 0, "8\u00a0192", "not_in_sync"),
+        ("Status", 0, "8.192E+03", "not_in_sync"),
         ("STAT_ELM", 0, 8192, "not_in_sync"),
         ("PMU_ELM_SEL421:STAT", 0, 8192, "not_in_sync"),
         ("ElmStatusWord", 0, 8192, "not_in_sync"),
@@ -114,6 +119,14 @@ def test_a_base_that_the_values_leave_open_is_refused(tmp_path):
         flagged(tmp_path, "Status", 0, 2050)
     assert_holds(flagged(tmp_path, "Status", 0, 800, status_base="dec"), SOUND, {"status_time_error": 40})
     assert_holds(flagged(tmp_path, "Status", 0, 64, status_base="hex"))
+
+
+def test_typed_flags_in_parquet(tmp_path):
+    columns = dict(zip(PLAIN, [SECONDS, *both_columns()], strict=True))
+    words = np.where(np.arange(COUNT) == 0, -32768, 64).astype(np.int16)
+    locked = [None if at == 5 else not bad for at, bad in enumerate(MARKED)]
+    pl.DataFrame(columns | {"locked": locked, "stat": words}).write_parquet(tmp_path / "a.parquet")
+    assert_holds(read(tmp_path / "a.parquet"), SOUND[:, 1:], {"status_not_in_sync": 40, "status_bad_data": 1})
 
 
 def test_a_late_value_settles_the_earlier_ones(tmp_path, monkeypatch):

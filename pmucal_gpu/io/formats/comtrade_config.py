@@ -12,7 +12,16 @@ from comtrade import Cfg
 
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.io.formats.table import MOST_COLUMNS, Column
-from pmucal_gpu.io.names import STATUS, TIME_QUALITY, Signal, channel_signal, signal_of, unit_of
+from pmucal_gpu.io.names import (
+    STATUS,
+    TIME_QUALITY,
+    Signal,
+    channel_signal,
+    shared_start,
+    signal_of,
+    unit_of,
+    words,
+)
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.status import flag_named
 from pmucal_gpu.io.timing.dates import ORDER_WORDS, Calendar
@@ -24,6 +33,7 @@ _SEQUENCES = {"+": "p", "-": "n"}
 _QUANTITIES = {"V": "v", "kV": "v", "A": "i", "kA": "i"}
 # The schema's names for the bits of the status word, lowest first.
 _BIT_NAMES = "TRG1 TRG2 TRG3 TRG4 UNLK1 UNLK2 SEC1 SEC2 SEC3 SEC4 CFGCH PMUTR SORT SYNC PMUERR DTVLD"
+_STATUS_BIT = r"[\W_]*(?<![a-z])stat(?:us)?(?:[\W_]*bit)?"
 _TIME = re.compile(r"(\d\d?):(\d\d?):(\d\d?)(?:([.,:]?)(\d+))? ?([ap]m)?", re.IGNORECASE)
 
 
@@ -138,37 +148,34 @@ def _phasor(channel: Any, part: str, circuit: str, recorder: str) -> Signal | No
 
 def digital_columns(channels: Sequence[Any]) -> list[DigitalColumn]:
     """Each station's status word, the record's time quality, and other channels that are named as flags."""
-    labels = [
-        re.fullmatch(r"(?is)(.*?)[\W_]*((?:stat(?:us)?[\W_]*)?(?:bit[\W_]*)?[^\W_]*)", c.name)
-        for c in channels
-    ]
-    by_schema = {label[1] for label in labels if label and label[2].upper() == "DTVLD"}
+    # The last word of a name is the bit's, and the rest is the station's.
+    stations = [re.sub(r"[\W_]*[^\W_]*$", "", channel.name[:200]) for channel in channels]
+    by_schema = any(words(channel.name)[-1:] == ("dtvld",) for channel in channels)
     found: list[DigitalColumn] = []
-    open_words: dict[Signal, dict[int, int]] = {}
-    for at, (channel, label) in enumerate(zip(channels, labels, strict=True)):
-        station, name = label.groups() if label else ("", "")
-        signal, place = (
-            Signal("", STATUS, station=station),
-            _status_bit(channel.ph, name, station in by_schema),
-        )
+    status_words: list[dict[int, int]] = []
+    time_code: dict[int, int] = {}
+    for at, channel in enumerate(channels):
         if code := re.fullmatch(r"TQ_CNT([0-3])", channel.name.upper()):
-            signal, place = Signal("", TIME_QUALITY), int(code[1])
-        if place is None:
-            if flag_named(0, channel.name, anywhere=True):
-                found.append(DigitalColumn(Column(channel.name), {at: 0}))
-            continue
-        if signal not in open_words or place in open_words[signal].values():
-            heading = f"{signal.station} {signal.quantity.replace('_', ' ')}".strip()
-            open_words[signal] = {}
-            found.append(DigitalColumn(Column(heading, signal=signal), open_words[signal]))
-        open_words[signal][at] = place
+            time_code[at] = int(code[1])
+        elif (place := _status_bit(channel.ph, channel.name, by_schema)) is not None:
+            if not status_words or place in status_words[-1].values():
+                status_words.append({})
+            status_words[-1][at] = place
+        elif flag_named(0, channel.name, anywhere=True):
+            found.append(DigitalColumn(Column(channel.name), {at: 0}))
+    for bits in status_words:
+        station = re.sub(rf"(?i){_STATUS_BIT}$", "", shared_start([stations[at] for at in bits]))
+        column = Column(f"{station} status".strip(), signal=Signal("", STATUS, station=station))
+        found.append(DigitalColumn(column, bits))
+    if time_code:
+        found.append(DigitalColumn(Column("time quality", signal=Signal("", TIME_QUALITY)), time_code))
     return found
 
 
 def _status_bit(phase: str, name: str, by_schema: bool) -> int | None:
     if re.fullmatch(r"S[0-9A-F]", phase.upper()):
         return int(phase[1], 16)
-    if numbered := re.fullmatch(r"(?i)stat(?:us)?[\W_]*(?:bit[\W_]*)?(0?\d|1[0-5])", name):
+    if numbered := re.search(rf"(?i){_STATUS_BIT}[\W_]*(0?\d|1[0-5])$", name[:200]):
         return int(numbered[1])
-    names = _BIT_NAMES.split()
-    return names.index(name.upper()) if by_schema and name.upper() in names else None
+    names, last = _BIT_NAMES.lower().split(), "".join(words(name)[-1:])
+    return names.index(last) if by_schema and last in names else None

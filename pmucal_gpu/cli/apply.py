@@ -28,15 +28,15 @@ def apply(
     from pmucal_gpu.store import load_result
 
     check_output(out, [result])
+    stored = load_result(result)
     with shown_progress() as progress:
-        applied = apply_corrections(
-            load_result(result), source, out, explanation=explanation, progress=progress
-        )
+        applied = apply_corrections(stored, source, out, explanation=explanation, progress=progress)
 
-    frames = applied.frames
+    frames, station = applied.frames, stored.terminals["s"].station if stored.terminals else ""
     dropped = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in frames.dropped.items())
     lines = [
         f"Wrote {frames.used:,} corrected frames to {out}" + (f"; left out {dropped}." if dropped else "."),
+        "The vs and is columns are the result's sending end" + (f", {station}." if station else "."),
         f"Explanation applied: {applied.explanation.description}",
         *(f"{finding.code}: {finding.message}" for finding in applied.findings),
     ]

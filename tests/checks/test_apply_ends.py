@@ -1,0 +1,171 @@
+"""Each correction reaches the instrument, phase and time that it was found for, or none is written."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from pmucal_gpu import InputError, Settings, Source, apply_corrections, calibrate
+from tests.checks.test_real_lines import FRAMES, HOURS, LINE, day
+from tests.io.exports import ONE_END, PLAIN, codes, end_columns, frames_of, read, rows_of, write
+
+MIDNIGHT_S = 1_750_032_000
+SECONDS = np.arange(FRAMES) * 360.0
+# What each instrument reads, as a multiple of the truth, and which instruments are known to be right.
+FAULTS = {
+    "healthy": ((1.001, 0.9992, 0.999, 1.0012), ()),
+    "vt": ((1.012, 1, 1, 1), ("vr", "ir")),
+    "ct": ((1, 1, 1, 0.985), ("vs", "is")),
+    "ct_angle": ((1, 1, np.exp(0.012j), 1), ("vr", "ir")),
+    "clock": ((1, np.exp(0.015j), 1, np.exp(0.015j)), ("vs", "is")),
+}
+
+
+def measured(true, fault):
+    return true * np.array(FAULTS[fault][0])[:, None]
+
+
+def export(folder, values, names=("Oak", "Elm"), order=(0, 1), files=None, seconds=SECONDS):
+    """`names` and `files` go with the places in the export, and `order` says which end lies in each."""
+    columns = [end_columns(end, values) for end in order]
+    if files:
+        paths = [
+            str(write(folder / f, ONE_END, *rows_of(seconds, *c)))
+            for f, c in zip(files, columns, strict=True)
+        ]
+        return Source(file=paths[0], file_r=paths[1])
+    header = ["time", *(f"{name} {cell}" for name in names for cell in ONE_END[1:])] if names else PLAIN
+    return Source(file=str(write(folder / "line.csv", header, *rows_of(seconds, *columns[0], *columns[1]))))
+
+
+@pytest.fixture(scope="module")
+def result_of(tmp_path_factory):
+    @cache
+    def result(fault, layout):
+        source = export(tmp_path_factory.mktemp("today"), measured(day(), fault), **LAYOUTS[layout])
+        return calibrate(source, LINE, Settings(trust=FAULTS[fault][1], grid=5))
+
+    return result
+
+
+LAYOUTS = {
+    "named": {},
+    "reversed names": {"names": ("Elm", "Oak")},
+    "upper case": {"names": ("OAK", "ELM")},
+    "renamed": {"names": ("Bus 17", "Bus 4")},
+    "plain": {"names": None},
+    "two files": {"files": ("oak.csv", "elm.csv")},
+    "reversed files": {"files": ("elm.csv", "oak.csv")},
+}
+
+
+def error(values, true):
+    return np.abs(values / true - 1).mean(axis=-1).max()
+
+
+def written(folder):
+    return frames_of(read(folder / "out.csv", line=LINE)).phasors
+
+
+@settings(max_examples=120, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    fault=st.sampled_from(list(FAULTS)),
+    today=st.sampled_from(["named", "plain", "two files"]),
+    tomorrow=st.sampled_from(list(LAYOUTS)),
+    order=st.permutations([0, 1]),
+    sending=st.sampled_from([None, 0, 1]),
+    stored_long_ago=st.booleans(),
+    amps=st.sampled_from([-700, 60, 900]),
+    seed=st.integers(1, 20),
+)
+def test_closer_to_the_truth_or_refused(
+    tmp_path, result_of, fault, today, tomorrow, order, sending, stored_long_ago, amps, seed
+):
+    result, true = result_of(fault, today), day(amps=amps, seed=seed)
+    result = replace(result, terminals={}) if stored_long_ago else result
+    source = export(tmp_path, measured(true, fault), order=order, **LAYOUTS[tomorrow])
+    if sending is not None and not source.file_r:
+        names = LAYOUTS[tomorrow].get("names", ("Oak", "Elm")) or ("sending", "receiving")
+        source = replace(source, sending=names[sending])
+    try:
+        apply_corrections(result, source, tmp_path / "out.csv")
+    except InputError:
+        assert (tomorrow, order, sending) != (today, [0, 1], None), "the same export must be taken"
+        return
+    before = error(measured(true, fault), true)
+    assert error(written(tmp_path), true) < (before if fault == "healthy" else before / 4)
+
+
+@pytest.mark.parametrize("stored_long_ago", [False, True])
+@pytest.mark.parametrize(
+    ("layout", "order", "code"),
+    [
+        ("upper case", (0, 1), "ends"),
+        ("reversed names", (1, 0), "ends_exchanged"),
+        ("renamed", (0, 1), "ends_by_data"),
+        ("renamed", (1, 0), "ends_exchanged"),
+    ],
+)
+def test_another_export_of_the_same_line_is_taken(tmp_path, result_of, layout, order, code, stored_long_ago):
+    result, true = result_of("ct", "named"), day(seed=1)
+    assert [terminal.station for terminal in result.terminals.values()] == ["Oak", "Elm"]
+    result = replace(result, terminals={}) if stored_long_ago else result
+    source = export(tmp_path, measured(true, "ct"), order=order, **LAYOUTS[layout])
+    assert code in codes(apply_corrections(result, source, tmp_path / "out.csv"))
+    assert error(written(tmp_path), true) < 2e-3
+
+
+def test_names_that_lie_are_refused_until_the_ends_are_stated(tmp_path, result_of):
+    true = day(seed=1)
+    source = export(tmp_path, measured(true, "vt"), names=None, order=(1, 0))
+    with pytest.raises(InputError, match=r"other way round.*--sending 'receiving' --receiving 'sending'"):
+        apply_corrections(result_of("vt", "plain"), source, tmp_path / "out.csv")
+    apply_corrections(result_of("vt", "plain"), replace(source, sending="receiving"), tmp_path / "out.csv")
+    assert error(written(tmp_path), true) < 2e-3
+
+
+@pytest.mark.parametrize("repaired_at", [0, 16])
+def test_a_repaired_instrument_is_not_corrected(tmp_path, result_of, repaired_at):
+    true = day(seed=1)
+    source = export(tmp_path, np.where(repaired_at > HOURS, measured(true, "vt"), true))
+    with pytest.raises(InputError, match="do not make its two ends agree"):
+        apply_corrections(result_of("vt", "named"), source, tmp_path / "out.csv")
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_a_switched_reactor_and_another_reactance_do_not_hide_the_ends(tmp_path, order):
+    line = replace(LINE, reactor_r_mvar=80)
+    today, tomorrow = (
+        day(seed=seed, shunt_us=(0, -320j * (hours > HOURS)), x_share=share)
+        for seed, hours, share in ((0, 25, 1), (1, 10, 0.6))
+    )
+    result = calibrate(export(tmp_path, measured(today, "ct")), line, Settings(trust=("vs", "is"), grid=5))
+    source = export(tmp_path, measured(tomorrow, "ct"), ("North", "South"), order)
+    apply_corrections(result, source, tmp_path / "out.csv")
+    assert error(written(tmp_path), tomorrow) < 2e-3
+
+
+@pytest.mark.parametrize("placed", [True, False])
+@pytest.mark.parametrize("repaired", [False, True])
+@pytest.mark.parametrize("origin_s", [0, MIDNIGHT_S])
+def test_frames_before_a_step_do_not_get_the_later_correction(tmp_path, origin_s, repaired, placed):
+    true, step = day(), 130
+    faulty = (np.arange(FRAMES) >= step) != repaired
+    values = np.where(faulty, measured(true, "ct"), true)
+    source = export(tmp_path, values, seconds=origin_s + SECONDS)
+    result = calibrate(source, LINE, Settings(trust=("vs", "is"), window="4h", grid=5))
+    (change,) = result.changes
+    result = replace(result, changes=(replace(change, time_s=origin_s + SECONDS[step] if placed else None),))
+    applied = apply_corrections(result, source, tmp_path / "out.csv")
+    assert codes(applied) - {"ends"} == {"bias_changed"} | (set() if placed else {"not_corrected"})
+    unplaced = (SECONDS // 14400 == 3) & (not placed)
+    np.testing.assert_allclose(written(tmp_path), np.where(unplaced, values, true), rtol=2e-3)
+
+    # The next day has the later state throughout, even where its times count from 0 again.
+    values = true if repaired else measured(true, "ct")
+    source = export(tmp_path, values, seconds=SECONDS + (origin_s and origin_s + 86400))
+    assert "bias_changed" not in codes(apply_corrections(result, source, tmp_path / "out.csv"))
+    np.testing.assert_allclose(written(tmp_path), true, rtol=2e-3)

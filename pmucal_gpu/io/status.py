@@ -12,6 +12,7 @@ from pmucal_gpu.io.cells import is_missing
 from pmucal_gpu.io.names import SEPARATORS, split_words
 
 BAD_DATA, NOT_IN_SYNC, MODIFIED = "status_bad_data", "status_not_in_sync", "status_modified"
+TIME_ERROR = "status_time_error"
 _BITS = {0xC000: BAD_DATA, 0x2000: NOT_IN_SYNC, 0x1000: "status_sorted_by_arrival", 0x0200: MODIFIED}
 _TRIGGER, _NEW_CONFIGURATION, _TIME_CODE, _UNLOCKED, _TRIGGER_REASON = 0x0800, 0x0400, 0x01C0, 0x0030, 0x000F
 # The worst codes that promise 10 µs, in the status word and in the time stamp. The next allows 2°.
@@ -22,7 +23,7 @@ _OPC_GOOD = 192
 _KEYWORDS = {
     spelling: meaning
     for meaning, spellings in {
-        ("time_quality", "status_time_error"): "tq timequality clockquality",
+        ("time_quality", TIME_ERROR): "tq timequality clockquality",
         ("bad", NOT_IN_SYNC): "unlock unlocked unsync unsynced unsynchronized unsynchronised holdover",
         ("bad", "status_refilled"): "missing faltante fill filled refilled backfilled gap interpolated "
         "estimated substituted imputed padded inserted repeated synthetic interpolado",
@@ -217,7 +218,7 @@ def _reason(word: int) -> str:
     time_code = (word & _TIME_CODE) >> 6
     # A stated time error settles the matter. The older unlocked-time bits count only without one.
     late = time_code > _WORST_TIME_CODE or (time_code == 0 and word & _UNLOCKED)
-    reasons = [reason for mask, reason in _BITS.items() if word & mask] + ["status_time_error"] * bool(late)
+    reasons = [reason for mask, reason in _BITS.items() if word & mask] + [TIME_ERROR] * bool(late)
     # Modified comes last, since it alone may be forgiven.
     return min(reasons, key=lambda reason: reason == MODIFIED, default="")
 
@@ -230,7 +231,7 @@ def _read_codes(
     if len(codes) < len(counts):
         return ()
     worst = _WORST_STAMP_CODE if flag.certain else _WORST_TIME_CODE
-    result.reasons |= {cell: flag.reason for cell, code in codes.items() if code > worst}
+    result.reasons |= {cell: TIME_ERROR for cell, code in codes.items() if code > worst}
     return codes
 
 

@@ -57,7 +57,7 @@ def fresh_run(manifest: Path, *flags: object) -> Cost:
 
 
 def main(lines: int, folder: Path) -> bool:
-    manifest = write_demo_fleet(folder, lines)
+    manifest = write_demo_fleet(folder, lines, frames=1800, phases=1)
     header, *rows = manifest.read_text().splitlines()
     tenth = manifest.with_name("tenth.csv")
     tenth.write_text("\n".join([header, *rows[: lines // 10]]))

@@ -89,7 +89,7 @@ def calibrate_fleet(
         fleet_text(rows, run.catalogue.network, published.news),
         *[f"Older data of {counted(len(late), 'line')} joined the history. The report shows the latest."]
         * bool(late),
-        printable(f"Report:  {shown.index}\nTable:   {shown.summary}\nHistory: {shown.history}"),
+        printable(f"Report: {shown.index}\nTable:  {shown.summary}\nNights: {shown.history}"),
     ]
     return FleetResult(
         lines=StoredResults(folder, stored.stems, stored.unstored),

@@ -76,7 +76,7 @@ class StoredFleet:
             # Lines that have left the manifest have a history too.
             for path in sorted({*self.folder.lines.glob("*.h5")} - {*map(self.result_path, self.labels)}):
                 if (label := read_label(path)) and not self.states[label.name].archived:
-                    self._archive(label, path)
+                    self.archive_night(label, path)
         self.commit()
 
     def result_path(self, name: str) -> Path:
@@ -111,7 +111,7 @@ class StoredFleet:
             if not label.date:
                 self.unstored[name] = files.result()
         elif self._write(files):
-            self._archive(label, self.result_path(name))
+            self.archive_night(label, self.result_path(name))
             if not held or (held.date == label.date and held.fingerprint.recipe != label.fingerprint.recipe):
                 self.note_purpose()
         if time.monotonic() > self._committed + _COMMIT_EVERY_S:
@@ -158,7 +158,7 @@ class StoredFleet:
         if label and label.name == name:
             self.labels[name] = label
             if label.key != self.states[name].archived:
-                self._archive(label, self.result_path(name))
+                self.archive_night(label, self.result_path(name))
 
     def _is_late(self, label: LineLabel) -> bool:
         """Older data joins the history, and leaves the line's present result as it is."""
@@ -203,7 +203,7 @@ class StoredFleet:
             del self.unstored[name]
         return True
 
-    def _archive(self, label: LineLabel, path: Path) -> None:
+    def archive_night(self, label: LineLabel, path: Path) -> None:
         if label.night:
             self._put(label, path)
             self.update(label.name, archived=label.key)

@@ -117,9 +117,7 @@ def main(lines: int, scratch: Path) -> bool:
     by_size = max(whole - without - SAMPLE * each, 0)
     archive_gb, export_gb = (path.stat().st_size / 1e9 for path in (folder.archive, folder.history))
     print(f"       a line: {1e3 * bare:.0f} ms without a history, and {1e3 * each:.1f} ms more with a year")
-    print(
-        f"       at {lines:,} lines: {by_size:.1f} s more a night; history.csv from nothing takes {anew:.0f} s"
-    )
+    print(f"       at {lines:,} lines: {by_size:.1f} s more a night; {anew:.0f} s to write history.csv anew")
     print(f"       history.sqlite {archive_gb:.2f} GB, history.csv {export_gb:.2f} GB")
     return all(
         [

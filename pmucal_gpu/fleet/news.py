@@ -9,12 +9,13 @@ from itertools import pairwise
 from typing import get_args
 
 from pmucal_gpu.common.text import listed
+from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.fleet.following import merged, same_quantity
 from pmucal_gpu.fleet.line_files import LineLabel
-from pmucal_gpu.model.channels import CHANNEL_BY_NAME, channel_label
+from pmucal_gpu.model.channels import CHANNEL_BY_NAME
 from pmucal_gpu.report.fleet_page import day_of
-from pmucal_gpu.result import SURE
-from pmucal_gpu.store.nights import DAY_S, History, LineState, News, NewsCode, Night, Staleness
+from pmucal_gpu.result import SURE, SUSPECT, Bias
+from pmucal_gpu.store.nights import DAY_S, Fault, History, LineState, News, NewsCode, Night, Staleness
 
 # The least probability of a fault at which a channel is a candidate.
 _CANDIDATE = 0.05
@@ -44,40 +45,52 @@ def news_of_night(state: LineState, label: LineLabel, night: Night, run: int) ->
     return replace(state, told=label.key, faults=faults, marks=marks), news
 
 
-def _faults(
-    state: LineState, label: LineLabel, night: Night
-) -> tuple[dict[str, tuple[tuple[str, ...], float]], list[News]]:
+def _faults(state: LineState, label: LineLabel, night: Night) -> tuple[dict[str, Fault], list[News]]:
     """Faults go by the disagreement that shows them, so that learning which end is at fault is no news."""
-    line = label.overview
+    line, tonight = label.overview, History(nights=(night,))
     if line.status not in ("healthy", "biased", "ambiguous"):
         return state.faults, []
-    chances = {name: bias.p_fault for name, bias in (line.phase_bias or line.bias).items()}
-    suspects = defaultdict(list)
-    for name in sorted(chances, key=lambda name: -chances[name]):
-        if line.status != "healthy" and chances[name] >= _CANDIDATE:
-            suspects[CHANNEL_BY_NAME[name].disagreement].append(name)
-    tonight = History(nights=(night,))
-    gone = {
-        quantity: channels
-        for quantity, (channels, size) in state.faults.items()
-        if not _among(quantity, suspects) and _has_moved(size, *tonight.series(quantity)[0])
-    }
+    candidates = {} if line.status == "healthy" else _candidates(line.phase_bias or line.bias)
+    chances = {quantity: sum(channels.values()) for quantity, channels in candidates.items()}
+    likely = [quantity for quantity in chances if chances[quantity] >= min(SUSPECT, max(chances.values()))]
+    gone = [
+        quantity
+        for quantity, fault in state.faults.items()
+        if not _among(quantity, likely) and _has_moved(fault.size, *tonight.series(quantity)[0])
+    ]
+    # On a line that is healthy again, the other readings of its fault have gone with it.
+    gone = list(state.faults) if gone and not likely else gone
     standing = {quantity: fault for quantity, fault in state.faults.items() if quantity not in gone}
-    fresh = {quantity: names for quantity, names in suspects.items() if not _among(quantity, standing)}
+    fresh = [quantity for quantity in likely if not _among(quantity, standing)]
     # Beside a known fault, a doubtful second one is most often another reading of the first.
-    if len(fresh) < len(suspects):
-        fresh = {q: names for q, names in fresh.items() if sum(map(chances.__getitem__, names)) >= SURE}
-    news, when = [], _dated(night)
+    if len(fresh) < len(likely):
+        fresh = [quantity for quantity in fresh if chances[quantity] >= SURE]
+
+    news, when = [], f" in the recording of {day_of(night.start_s, night.end_s)}" if night.dated else ""
     if fresh:
-        channels = tuple(name for names in fresh.values() for name in names)
-        news.append(News(line=label.name, code="new_fault", channels=channels, message=when + line.verdict))
+        names = tuple(name for each in candidates if not _among(each, standing) for name in candidates[each])
+        message = line.verdict + (f" First seen{when}." if when else "")
+        news.append(News(line=label.name, code="new_fault", channels=names, message=message))
     if gone:
-        channels = tuple(name for names in gone.values() for name in names)
-        message = f"{when}The fault in {listed([channel_label(name) for name in channels], 'or')} has gone."
-        news.append(News(line=label.name, code="cleared", channels=channels, message=message))
-    for quantity in [quantity for quantity in suspects if quantity in standing | fresh]:
-        standing[quantity] = tuple(suspects[quantity]), float(tonight.series(quantity)[0, 0])
+        names = tuple(name for quantity in gone for name in state.faults[quantity].channels)
+        places = Names(line.stations).instruments(names)
+        message = (
+            f"The fault of {listed(places, 'or') if len(places) < 4 else 'this line'} no longer shows{when}."
+        )
+        news.append(News(line=label.name, code="cleared", channels=names, message=message))
+    for quantity in likely:
+        if quantity in standing or quantity in fresh:
+            standing[quantity] = Fault(tuple(candidates[quantity]), float(tonight.series(quantity)[0, 0]))
     return standing, news
+
+
+def _candidates(biases: dict[str, Bias]) -> dict[str, dict[str, float]]:
+    """The chance of a fault in each channel that may have one, by its disagreement, likeliest first."""
+    candidates: dict[str, dict[str, float]] = defaultdict(dict)
+    for name, bias in sorted(biases.items(), key=lambda item: -item[1].p_fault):
+        if bias.p_fault >= _CANDIDATE:
+            candidates[CHANNEL_BY_NAME[name].disagreement][name] = bias.p_fault
+    return candidates
 
 
 def _among(quantity: str, others: Collection[str]) -> bool:
@@ -90,10 +103,6 @@ def _has_moved(size: float, value: float, low: float, high: float) -> bool:
     It has cleared only if the readings moved.
     """
     return math.isfinite(value) and not low <= size <= high and abs(value - size) > abs(size) / 3
-
-
-def _dated(night: Night) -> str:
-    return f"In the recording of {day_of(night.start_s, night.end_s)}: " if night.dated else ""
 
 
 def fleet_end_s(nights: Iterable[Night], now_s: float) -> float:

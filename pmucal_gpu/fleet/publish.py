@@ -125,7 +125,7 @@ def _row(stored: StoredFleet, name: str) -> FleetRow:
     if state.failure:
         failed = failed_result(state.failure, overview.reference, None, Settings())
         overview = overview.after_failure(overview_of(failed))
-    trend = trend_of(stored.history(name, NIGHTS_SHOWN))
+    trend = trend_of(stored.history(name, NIGHTS_SHOWN), state.faults)
     return replace(
         row, overview=overview, stale=state.stale, age_s=time.time() - label.night.end_s, trend=trend
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from pmucal_gpu.common.text import LINE_UNITS
+from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.diagnosis.proposals import proposed_values
 from pmucal_gpu.model.channels import AXES, CHANNEL_BY_NAME, CLOCK_ENDS, PHASES, PHASORS
 from pmucal_gpu.model.line import Line
@@ -28,6 +29,8 @@ class LineOverview:
     frames_read: int
     span: Span | None
     reference: Line
+    # What sentences call the ends, by "s" and "r".
+    stations: dict[str, str]
     line: dict[str, Interval]
     bias: dict[str, Bias]
     phase_bias: dict[str, Bias]
@@ -99,6 +102,7 @@ def overview_of(result: Result) -> LineOverview:
         frames_read=result.frames.read,
         span=result.span,
         reference=result.reference,
+        stations=dict(Names.of(result.terminals).stations),
         line=line,
         bias=bias,
         phase_bias=estimate.phases.bias if estimate and estimate.phases else {},

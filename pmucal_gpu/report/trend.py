@@ -1,5 +1,6 @@
 """The small plot in each row of the fleet's page: the difference between the two ends that moved most."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +30,8 @@ class Trend:
     score: float
 
 
-def trend_of(history: History) -> Trend | None:
+def trend_of(history: History, faulty: Collection[str] = ()) -> Trend | None:
+    """Where little has moved, it shows a disagreement that is `faulty`."""
     if len(history.nights) < 2:
         return None
     names = list(_CHANNEL_OF)
@@ -39,7 +41,7 @@ def trend_of(history: History) -> Trend | None:
     # What lies between the nights' intervals, so that one night of weak data is no movement.
     scores = (np.fmax.reduce(lows, axis=1) - np.fmin.reduce(highs, axis=1)) / least
     marks = [mark for mark in history.marks if mark.until_s >= history.time_s[0]]
-    marked = [name in {mark.quantity for mark in marks} for name in names]
+    marked = [(name in {mark.quantity for mark in marks}) + (name in faulty) / 2 for name in names]
     usable = np.isfinite(scores) & (np.isfinite(values).sum(axis=1) >= 2)
     if not usable.any():
         return None
@@ -63,9 +65,5 @@ def _across(moments_s: Floats, time_s: Floats) -> Floats:
 
 def _words(disagreement: str) -> str:
     channel = _CHANNEL_OF[disagreement]
-    parts = (
-        "VTs" if channel.is_voltage else "CTs",
-        channel.phase.upper(),
-        "angle" if channel.is_angle else "ratio",
-    )
-    return " ".join(filter(None, parts))
+    ends = "Vs − Vr" if channel.is_voltage else "Is − Ir"
+    return f"{ends}, {channel.phase.upper()}:" if channel.phase else f"{ends}:"

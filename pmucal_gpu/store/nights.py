@@ -90,6 +90,14 @@ class News:
     message: str
 
 
+@dataclass(frozen=True)
+class Fault:
+    """A standing fault: its suspects, and the size of the disagreement that shows it."""
+
+    channels: tuple[str, ...]
+    size: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class LineState:
     """What has been archived and told of a line, so that each thing is news once."""
@@ -101,8 +109,8 @@ class LineState:
     first_end_s: float | None = None
     end_s: float | None = None
     arrival_run: int = 0
-    # By the disagreement that shows it: the suspects of each standing fault, and that disagreement's size.
-    faults: dict[str, tuple[tuple[str, ...], float]] = field(default_factory=dict)
+    # By disagreement.
+    faults: dict[str, Fault] = field(default_factory=dict)
     marks: tuple[Mark, ...] = ()
     failure: str = ""
     stale: Staleness = ""

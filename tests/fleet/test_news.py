@@ -34,7 +34,7 @@ def test_a_fault_is_news_when_it_comes_and_when_it_goes(site):
         told.append(of_faults(fleet.news))
     came, went = [("a", "new_fault", ("ir_ang",))], [("a", "cleared", ("ir_ang",))]
     assert told == [came, [], went, [], came]
-    assert re.match(r"News:\n  New fault  a: In the recording of 2024-03-06", str(fleet))
+    assert re.match(r"News:\n  New fault  a: The CT at hub lags .* recording of 2024-03-06", str(fleet))
     page = (site.out / "index.html").read_text()
     assert page.index("New fault") < page.index("Told in the last week") < page.index("Of 2 lines")
 

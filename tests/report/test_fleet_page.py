@@ -6,12 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmucal_gpu import InputError, calibrate_fleet
+from pmucal_gpu.model.channels import PHASE_CHANNELS
 from pmucal_gpu.network.types import FieldCheck, LeftOut, NetworkSummary
 from pmucal_gpu.report.fleet_page import fleet_page
 from pmucal_gpu.report.layout import place_buses
 from pmucal_gpu.report.overview import FleetRow, overview_of, ranked
+from pmucal_gpu.report.summary import summary_csv
+from pmucal_gpu.result import Bias, Phases
 from pmucal_gpu.simulate.fleet import write_demo_fleet
 from tests.fleet.fleets import HOSTILE_NAMES, read_rows, write_rows
+from tests.fleet.nights import Site
 from tests.report.samples import sample
 from tests.report.test_line_page import OVERFLOW, report
 
@@ -139,3 +143,60 @@ def test_buses_lie_apart_whatever_the_order_of_lines(lines):
     assert points == place_buses([ends[::-1] for ends in reversed(lines)])
     assert min(abs(a - b) for a, b in combinations(points.values(), 2)) > 0.2
     assert all(abs(points[a] - points[b]) < 2.5 for a, b in lines)
+
+
+def test_nights_show_as_news_dates_and_trends(show, tmp_path):
+    hostile = HOSTILE_NAMES[0]
+    site = Site(tmp_path, ["moved", "quiet", "stopped"], "{date}/{name}.csv")
+    site.rows["moved"]["name"] = hostile
+    for night in range(1, 5):
+        site.export(night, ["quiet", "stopped"] if night < 3 else ["quiet"])
+        site.export(night, ["moved"], ir_ang=0.015 * (night == 4))
+    site.run()
+    page = show(site.out / "index.html")
+    assert page.locator("#news li").first.inner_text().startswith(f"New fault\n{hostile} The CT at hub")
+    assert page.locator("#news").bounding_box()["y"] < page.locator(".lead").bounding_box()["y"]
+    assert page.locator(NAMES).all_inner_texts() == [hostile, "stopped", "quiet"]
+    assert page.locator("#lines .date").all_inner_texts() == ["2024-03-04", "2024-03-02", "2024-03-04"]
+    heights = page.locator(".spark polyline").evaluate_all("all => all.map(line => line.getBBox().height)")
+    assert heights[0] == pytest.approx(24, abs=0.2)
+    assert max(heights[1:]) < 8
+    assert page.locator(".spark + .note").first.inner_text().startswith("Is − Ir: −0.8")
+    page.click(".tile.stale")
+    assert page.locator(NAMES).all_inner_texts() == ["stopped"]
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate(OVERFLOW) <= 0
+
+
+@pytest.mark.parametrize(
+    ("chances", "column", "words"),
+    [
+        ({"vr_b_mag": 0.99}, "vr_b", ["Phase B VT at bus 12, 99%"]),
+        (
+            {"is_c_mag": 0.6, "ir_c_mag": 0.4},
+            "is_c ir_c",
+            ["Phase C CT at ELM, 60%", "Phase C CT at bus 12, 40%"],
+        ),
+        ({f"vs_{phase}_ang": 0.95 for phase in "abc"}, "vs", ["VT at ELM, 95%"]),
+    ],
+)
+def test_suspects_are_named_by_phase(page_of, tmp_path, chances, column, words):
+    result = sample("biased")
+    bias = {
+        name: Bias(value=0.02 * (name in chances), low=-1, high=1, p_fault=chances.get(name, 0.0))
+        for name in PHASE_CHANNELS
+    }
+    phases = Phases(bias=bias, explanations=(), disagreement={}, line={}, prior_only=())
+    rows = [
+        row(
+            "a", overview_of(replace(result, estimate=replace(result.estimate, phases=phases))), ("ELM", "12")
+        )
+    ]
+    assert page_of(rows).locator("#lines tbody td:nth-child(5) span").all_inner_texts() == words
+    (tmp_path / "summary.csv").write_bytes(summary_csv(rows))
+    (cells,) = read_rows(tmp_path / "summary.csv")
+    assert cells["suspects"] == column
+    for name in PHASE_CHANNELS:
+        unit, size = ("deg", 1.145916) if name.endswith("ang") else ("pct", 2)
+        assert float(cells[f"{name}_{unit}"]) == size * (name in chances)
+        assert float(cells[f"{name}_p_fault"]) == chances.get(name, 0)

@@ -71,6 +71,8 @@ def _note_failures(stored: StoredFleet) -> None:
         before = stored.states[name]
         if reason and not before.failure:
             stored.tell(News(line=name, code="failed", message=reason))
+        elif before.failure and not reason:
+            stored.note_purpose()
         if reason != before.failure:
             stored.forget_page(name)
             stored.update(name, failure=reason)

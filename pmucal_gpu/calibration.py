@@ -15,7 +15,7 @@ from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.diagnosis.paper import judge_scan
 from pmucal_gpu.estimate.likelihood import knowing
 from pmucal_gpu.estimate.quality import residuals_to_plot
-from pmucal_gpu.estimate.reduction import reduce_frames, without_trend
+from pmucal_gpu.estimate.reduction import reduce_frames, rotation_for
 from pmucal_gpu.estimate.refine import analyse
 from pmucal_gpu.estimate.scan_map import weighted_map
 from pmucal_gpu.model.line import Line
@@ -86,10 +86,8 @@ def _by_paper(recording: Recording, line: Line, settings: Settings, progress: Pr
 
 def _refined(recording: Recording, line: Line, settings: Settings, progress: Progress) -> Result:
     history = trace(recording, line, settings, progress)
-    seen = reduce_frames(history.latest, line, None, progress)
-    if history.still_drifting:
-        seen = without_trend(seen)
-    analysis = analyse(seen, line, settings, recording.frequency_hz)
+    seen = reduce_frames(history.latest, line, rotation_for(recording, settings), progress)
+    analysis = analyse(seen, line, settings, recording.frequency_hz, drifting=history.still_drifting)
     analysis = replace(analysis, likelihood=knowing(analysis.likelihood, history.expected))
     case = Case(settings, Names.of(recording.terminals), Span.of(recording.store, recording.dated))
     found = conclude_analysis(analysis, case, recording.findings + history.findings)

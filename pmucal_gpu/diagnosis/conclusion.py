@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.diagnosis import equipment, wording
 from pmucal_gpu.diagnosis import findings as finding_rules
-from pmucal_gpu.diagnosis import wording
 from pmucal_gpu.diagnosis.names import Names, describe
 from pmucal_gpu.diagnosis.status import status_of
 from pmucal_gpu.estimate.refine import Analysis
-from pmucal_gpu.estimate.tabulate import Context, assess
+from pmucal_gpu.estimate.tabulate import Assessment, Context, assess
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.result import Estimate, Explanation, Likelihood, Result, Span, Status
@@ -34,8 +34,15 @@ class Conclusion:
 
 
 def conclude_analysis(analysis: Analysis, case: Case, known: Sequence[Finding] = ()) -> Conclusion:
-    known = [*known, *finding_rules.of_quality(analysis.quality)]
-    return conclude(analysis.likelihood, analysis.context, case, known)
+    line, names = analysis.context.line, case.names
+    assessment = assess(analysis.likelihood, analysis.context, case.settings)
+    causes = equipment.of_steps(analysis.steps, line, names, bool(case.span and case.span.dated))
+    causes = causes or equipment.of_suspects(analysis.suspects, assessment.estimate, line, names)
+    if any(finding.code == "end_shunt" for finding in causes):
+        # The checks put a low B down to the reference.
+        known = [finding for finding in known if finding.code != "reference_b"]
+    findings = [*known, *causes, *finding_rules.of_quality(analysis.quality)]
+    return _conclude(assessment, line, case, [*findings, *finding_rules.of_method(assessment.estimate)])
 
 
 def revised(
@@ -45,7 +52,8 @@ def revised(
     assert result.estimate
     known = [f for f in result.findings if f.level == "note" or f.code not in finding_rules.OWN_FINDINGS]
     case = Case(settings or result.settings, Names.of(result.terminals), result.span)
-    found = conclude(likelihood, Context.of(result.estimate, result.reference), case, [*added, *known])
+    assessment = assess(likelihood, Context.of(result.estimate, result.reference), case.settings)
+    found = _conclude(assessment, result.reference, case, [*added, *known])
     return replace(
         result,
         status=found.status,
@@ -56,10 +64,12 @@ def revised(
     )
 
 
-def conclude(likelihood: Likelihood, context: Context, case: Case, known: Sequence[Finding]) -> Conclusion:
-    settings, line, names = case.settings, context.line, case.names
-    assessment = assess(likelihood, context, settings)
-    findings = [*known, *finding_rules.of_assessment(assessment, line, settings.alpha, names, case.span)]
+def _conclude(assessment: Assessment, line: Line, case: Case, known: Sequence[Finding]) -> Conclusion:
+    settings, names = case.settings, case.names
+    findings = list(known)
+    # Where equipment is the cause, that the figures make no sense is no news.
+    if not any(finding.code in equipment.CAUSES for finding in known):
+        findings += finding_rules.of_assessment(assessment, line, settings.alpha, names, case.span)
     status, estimate = status_of(assessment, findings), _described(assessment.estimate, line, names)
     return Conclusion(
         status,

@@ -30,6 +30,16 @@ def of_quality(quality: Quality) -> list[Finding]:
     return [finding for finding in checks if finding]
 
 
+def of_method(estimate: Estimate) -> list[Finding]:
+    if estimate.phases:
+        return []
+    message = (
+        "This is the positive sequence alone. If the line is not transposed, X may be some 0.4% off beyond "
+        "its interval, and a fault in one phase shows at a third of its size."
+    )
+    return [Finding("positive_sequence_only", message, "note")]
+
+
 def of_assessment(
     assessment: Assessment, line: Line, alpha: float, names: Names, span: Span | None
 ) -> list[Finding]:
@@ -92,7 +102,8 @@ def _outside_cube(estimate: Estimate, line: Line, alpha: float) -> list[Finding]
     findings = []
     for name, (symbol, unit) in LINE_UNITS.items():
         reference, found = getattr(line, name), estimate.line[name]
-        if reference and max(found.low - reference, reference - found.high) > (alpha + 1e-3) * reference:
+        is_carried = reference and (name != "r_ohm" or name not in estimate.unconfirmed)
+        if is_carried and max(found.low - reference, reference - found.high) > (alpha + 1e-3) * reference:
             headline = (
                 f"{symbol} comes out at {found.value:.4g} {unit}, {found.value / reference - 1:+.0%} from "
                 f"the reference and outside the cube of ±{100 * alpha:g}%."

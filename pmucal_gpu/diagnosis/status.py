@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.diagnosis.equipment import RIVAL_CAUSE
 from pmucal_gpu.estimate.tabulate import Assessment
 from pmucal_gpu.result import SURE, SUSPECT, Estimate, Phases, Status
 
@@ -28,7 +29,7 @@ def status_of(assessment: Assessment, findings: Sequence[Finding]) -> Status:
     if assessment.p_any_fault < 0.5:
         return "ambiguous" if "negative_losses" in codes else "healthy"
     chances = [channels.bias[channel].p_fault for channel in suspects(channels)]
-    return "biased" if min(chances, default=0) >= SURE else "ambiguous"
+    return "biased" if min(chances, default=0) >= SURE and RIVAL_CAUSE not in codes else "ambiguous"
 
 
 def suspects(channels: Estimate | Phases) -> list[str]:

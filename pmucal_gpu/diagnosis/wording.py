@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.text import DISAGREEMENT_LABELS, LINE_UNITS, in_display_units, listed, percent_chance
+from pmucal_gpu.diagnosis.equipment import RIVAL_CAUSE
 from pmucal_gpu.diagnosis.names import Names, kind_of, sentence
-from pmucal_gpu.diagnosis.proposals import proposed_values
+from pmucal_gpu.diagnosis.proposals import differs, proposed_values
 from pmucal_gpu.diagnosis.status import finest, suspects
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS, ENDS
 from pmucal_gpu.model.line import Line
@@ -32,6 +33,8 @@ def verdict_for(
     gains = [finding.headline for finding in findings if finding.code == "negative_losses"]
     if gains and not likeliest.faults:
         return f"{gains[0]} No one instrument stands out from its class."
+    if causes := [finding.headline for finding in findings if finding.code == RIVAL_CAUSE]:
+        return f"{sentence(f'perhaps {likeliest.description}')} {causes[0]}"
     rivals = _rivals(estimate)
     choices = "; or ".join(f"{rival.description} ({percent_chance(rival.probability)})" for rival in rivals)
     if fault := _one_phase_at_either_end(estimate):
@@ -56,7 +59,10 @@ def advice_for(
         missing = [f.message for f in findings if f.code in ("few_frames", "low_excitation")]
         return tuple(missing[:1]) or ("Record over a wider range of load.",)
     advice = _disagreements(estimate)
-    if status == "ambiguous":
+    advice += [finding.message for finding in findings if finding.code == "shunt_load"]
+    if status == "ambiguous" and any(finding.code == RIVAL_CAUSE for finding in findings):
+        advice.append("Check the one-line diagram and the reference values before testing an instrument.")
+    elif status == "ambiguous":
         advice.append(_how_to_settle(estimate, any(finding.code == "network" for finding in findings)))
     if status == "biased":
         instruments = names.instruments(finest(estimate).explanations[0].faults, bool(estimate.phases))
@@ -129,6 +135,11 @@ def _database_changes(status: Status, estimate: Estimate, line: Line) -> list[st
     if "r_ohm" in proposed:
         advice.append(
             "That R is the mean at the conductor's temperature during this recording: 0.4% a kelvin."
+        )
+    if doubted := [LINE_UNITS[name][0] for name in estimate.unconfirmed if differs(estimate, line, name)]:
+        advice.append(
+            f"{listed(doubted)} comes out away from the reference, but the load moved too little to change the "
+            "database by. Confirm it on a longer recording."
         )
     return advice
 

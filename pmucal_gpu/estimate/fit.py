@@ -9,11 +9,14 @@ from typing import Self
 import numpy as np
 
 from pmucal_gpu.common.arrays import Complexes, Floats, Integers
-from pmucal_gpu.estimate.noise import Noise, Rounding
+from pmucal_gpu.estimate.noise import Noise, Rounding, load_weights
 from pmucal_gpu.estimate.points import Points, real_parts, unit
 from pmucal_gpu.estimate.terms import Circuit, Term
+from pmucal_gpu.model.equations import series_current
 
 _MOST_STEPS = 15
+# A step that moves each parameter by less than this share of its standard deviation ends the fit.
+_SETTLED = 0.2
 # Biases enter the model exponentially, so they need a rein and a bound on ends that are not one line.
 _LARGEST_GAIN_STEP = 0.3
 _LARGEST_GAIN = 3.0
@@ -47,6 +50,11 @@ class Model:
     @cached_property
     def is_gain(self) -> Floats:
         return np.repeat([term.part == "log_gain" for term in self.terms], [t.size for t in self.terms])
+
+    @cached_property
+    def follows_time(self) -> bool:
+        """Whether terms may soak up a good part of the noise."""
+        return any(term.shapes.shape[-2] > 2 for term in self.terms)
 
     def __contains__(self, name: str) -> bool:
         return name in self._spans or name in self._labelled
@@ -84,13 +92,25 @@ class Fit:
     values: Floats
     circuit: Circuit
     noise: Noise
-    # The likeliest true readings, and the whitened derivatives and residuals there: (size + 1) × rows.
+    # The likeliest true readings, and the derivatives there and then the residuals: size + 1 × rows × points.
     denoised: Points
-    design: Floats
+    columns: Floats
+
+    @cached_property
+    def design(self) -> Floats:
+        return np.vstack(
+            [self.noise.whitened(self.columns[:-1]), self.noise.whitened(self.columns[-1:], True)]
+        )
 
     @cached_property
     def root(self) -> Floats:
-        return triangle(self.design.T)
+        sd = np.append(self.model.prior[1], 1.0)
+        gram = self.design @ self.design.T
+        # Squaring is far quicker than a QR, and safe while its rounding stays well under every prior.
+        blur = 1e-14 * float((np.diag(gram) * sd**2).max())
+        if blur > 1e-3:
+            return triangle(self.design.T)
+        return np.linalg.cholesky(gram + np.diag(np.maximum(blur / sd**2, 1e-13 * np.diag(gram)) + 1e-12)).T
 
     def __getitem__(self, label: str) -> float:
         return float(self.values[self.model.columns([label])[0]])
@@ -103,20 +123,46 @@ class Fit:
             [self.root, np.delete(rows, self.model.columns(except_on), 0) if except_on else rows]
         )
 
+    def of_term(self, name: str) -> Floats:
+        return self.values[self.model.columns([name])]
+
+    @cached_property
+    def system(self) -> Floats:
+        """The triangle of the data and the priors together."""
+        return triangle(self.with_priors())
+
     @property
-    def cost(self) -> float:
-        """The misfit at the fit's own values, priors included."""
-        return float(np.sum(self.with_priors()[:, -1] ** 2))
+    def least_cost(self) -> float:
+        return float(self.system[-1, -1] ** 2)
+
+    def believing(self, terms: Iterable[Term]) -> "Fit":
+        """With other priors on some of its terms."""
+        fit = replace(self, model=self.model.having(terms))
+        vars(fit)["root"] = self.root
+        return fit
+
+    def against_quick_noise(self) -> "Fit":
+        """Weighed by the noise between neighbouring points alone."""
+        residuals = _rows(self.circuit.residuals(self.model.points))
+        noise = Noise.quick(self.model.points, residuals, self.circuit.matrix, self.model.rounding)
+        return replace(self, noise=noise)
 
     def extended(self, terms: Sequence[Term]) -> "Fit":
         """With further terms, all at zero, which costs far less than a fit of their own."""
-        added = [self.noise.whitened(term.derivatives(self.circuit, self.denoised)) for term in terms]
-        design = np.vstack([self.design[:-1], *added, self.design[-1:]])
-        values = np.concatenate([self.values, np.zeros(len(design) - len(self.design))])
-        return replace(self, model=self.model.having(terms), values=values, design=design)
+        added = [term.derivatives(self.circuit, self.denoised) for term in terms]
+        columns = np.concatenate([self.columns[:-1], *added, self.columns[-1:]])
+        values = np.concatenate([self.values, np.zeros(len(columns) - len(self.columns))])
+        return replace(self, model=self.model.having(terms), values=values, columns=columns)
+
+    def absorbed(self) -> Floats:
+        """For each real residual, how many of its points' worth of noise the parameters soak up."""
+        leverage = np.linalg.inv(self.system[:-1, :-1]).T @ self.design[:-1]
+        return (leverage**2).sum(axis=0).reshape(-1, len(self.denoised)).sum(axis=1)
 
 
-def linearise(model: Model, values: Floats, noise: Noise | None = None) -> Fit:
+def linearise(
+    model: Model, values: Floats, noise: Noise | None = None, absorbed: Floats | None = None
+) -> Fit:
     """Derivatives are taken at the likeliest true phasors.
 
     At the measured ones they would share noise with the residuals, which biases least squares, and noise
@@ -126,23 +172,27 @@ def linearise(model: Model, values: Floats, noise: Noise | None = None) -> Fit:
     values = np.where(model.is_gain, np.clip(values, -_LARGEST_GAIN, _LARGEST_GAIN), values)
     circuit, points = model.circuit(values), model.points
     residuals = _rows(circuit.residuals(points))
-    noise = noise or Noise.of(points, residuals, circuit.matrix, model.rounding)
+    noise = noise or Noise.of(points, residuals, circuit.matrix, model.rounding, absorbed)
     denoised = _denoised(points, residuals, circuit, noise)
-    derivatives = np.concatenate([term.derivatives(circuit, denoised) for term in model.terms])
-    design = np.vstack([noise.whitened(derivatives), noise.whitened(real_parts(residuals)[None], True)])
-    return Fit(model, values, circuit, noise, denoised, design)
+    columns = [*(term.derivatives(circuit, denoised) for term in model.terms), real_parts(residuals)[None]]
+    return Fit(model, values, circuit, noise, denoised, np.concatenate(columns))
 
 
-def converge(model: Model, start: Fit | None = None, noise: Noise | None = None) -> Fit:
-    """Fit with every bias left open. The noise is estimated along the way unless it is given."""
-    fit = linearise(model, model.values_from(start), noise)
-    for _ in range(_MOST_STEPS):
-        system = triangle(fit.with_priors())
-        step = -np.linalg.solve(system[:-1, :-1], system[:-1, -1])
-        if np.linalg.norm(fit.root[:, :-1] @ step) < 0.3 and np.abs(step / model.prior[1]).max() < 0.03:
+def converge(model: Model, start: Fit | None = None) -> Fit:
+    """Fit with every bias left open, and estimate the noise along the way."""
+    fit = linearise(model, model.values_from(start))
+    if model.follows_time:
+        # What these terms are about to explain must not count as noise, or they never would.
+        fit = fit.against_quick_noise()
+    for done in range(_MOST_STEPS):
+        step = -np.linalg.solve(fit.system[:-1, :-1], fit.system[:-1, -1])
+        is_small = np.linalg.norm(fit.root[:, :-1] @ step) < _SETTLED * len(step) ** 0.5
+        if is_small and np.abs(step * model.is_gain).max() < 1e-3 and (done or not model.follows_time):
             break
         rein = min(1.0, _LARGEST_GAIN_STEP / (np.abs(step * model.is_gain).max() + 1e-100))
-        fit = linearise(model, fit.values + rein * step, noise)
+        fit = linearise(
+            model, fit.values + rein * step, absorbed=fit.absorbed() if model.follows_time else None
+        )
     return fit
 
 
@@ -171,8 +221,20 @@ def _rows(by_phase: Complexes) -> Complexes:
 def _denoised(points: Points, residuals: Complexes, circuit: Circuit, noise: Noise) -> Points:
     gain = noise.denoising_gain(circuit.matrix)
     true = replace(points, phasors=points.phasors - (gain @ residuals).reshape(points.phasors.shape))
+    if points.phase_count > 1:
+        true = _without_unbalanced_noise(true, noise)
     if not circuit.offset.any():
         return true
     true = replace(true, units=points.units * unit(true.phasors * points.phasors.conj()))
     left = gain @ _rows(circuit.residuals(true))
     return replace(true, phasors=true.phasors - left.reshape(points.phasors.shape))
+
+
+def _without_unbalanced_noise(points: Points, noise: Noise) -> Points:
+    """Noise in the zero- and negative-sequence current would count as a change in them, and so reveal Z0."""
+    positive, *others = points.to_sequences @ series_current(points.phasors)
+    usual = np.linalg.qr(np.column_stack([np.ones(len(points)), positive]))[0]
+    own = np.array(others) - np.array(others) @ usual.conj() @ usual.T
+    real = [load_weights(float(np.var(each)), noise.variances[-1] / 6, len(points))[0] for each in own]
+    false = 3 * points.to_sequences[1:].conj().T @ (own * (1 - np.array(real))[:, None])
+    return replace(points, phasors=points.phasors - np.array([0, 0, 1, -1])[:, None, None] * false)

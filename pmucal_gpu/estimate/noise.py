@@ -58,9 +58,22 @@ class Noise:
     inflation: float
 
     @classmethod
-    def of(cls, points: Points, residuals: Complexes, matrix: Complexes, rounding: Rounding) -> Self:
+    def of(
+        cls,
+        points: Points,
+        residuals: Complexes,
+        matrix: Complexes,
+        rounding: Rounding,
+        absorbed: Floats | None = None,
+    ) -> Self:
+        """`absorbed` is how many points' worth of each real residual a fit has soaked up."""
         count = len(points)
         residuals = residuals - residuals.mean(axis=1, keepdims=True)
+        if absorbed is not None:
+            real, imaginary = np.split(
+                np.sqrt((count - 2) / np.clip(count - absorbed, 1, count - 2))[:, None], 2
+            )
+            residuals = real * residuals.real + 1j * imaginary * residuals.imag
         voltage, current = phasor_variances(residuals, matrix)
         variances = np.repeat([voltage, current], 2 * points.phase_count)
 
@@ -87,6 +100,14 @@ class Noise:
         slowness = min(_slowness(phasors) / max(reliability, 1e-3), 1.0)
         by_changes = whitening / np.sqrt(1 + (inflation - 1) * slowness)
         return cls(variances, whitening / np.sqrt(inflation), by_changes, reliability, trust, inflation.max())
+
+    @classmethod
+    def quick(cls, points: Points, residuals: Complexes, matrix: Complexes, rounding: Rounding) -> Self:
+        """As the differences between neighbouring points show it, whatever moves slowly or steps once."""
+        differences = np.diff(residuals, append=residuals[:, -2:-1]) / np.sqrt(2)
+        sizes = np.abs(differences)
+        differences *= np.minimum(1, 5 * np.median(sizes, axis=1, keepdims=True) / (sizes + 1e-100))
+        return cls.of(points, differences, matrix, rounding)
 
     def whitened(self, columns: Floats, are_residuals: bool = False) -> Floats:
         """Columns × real residuals × points, as one row of unit noise for each column."""

@@ -70,6 +70,11 @@ class Points:
         """The positive sequence of anything that has these points' phases on its last axis but one."""
         return by_phase[..., 0, :] if self.phase_count == 1 else self.to_sequences[0] @ by_phase
 
+    def positive_immittance(self, matrices: Complexes) -> Complexes:
+        """Of a Z or Y over the phases, at each of its points."""
+        weights = self.to_sequences[0]
+        return self.phase_count * np.einsum("i,ijk,j->k", weights, matrices, weights.conj())
+
     def averaged(self, size: float) -> Self:
         time_s, phasors, units = (group_means(rows, size) for rows in (self.time_s, self.phasors, self.units))
         return replace(self, time_s=time_s, phasors=phasors, units=units)

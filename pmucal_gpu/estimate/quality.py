@@ -14,6 +14,7 @@ from pmucal_gpu.result import Residuals
 
 RESIDUALS = ("currents", "voltages")
 _PLOTTED_FRAMES = 300
+_EXACT = 5e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +55,12 @@ def quality_of(seen: Reduction, fit: Fit) -> Quality:
     )
 
 
+def is_exact(seen: Reduction, fit: Fit) -> bool:
+    """Whether the fit leaves nothing but rounding, as on simulated frames and on no real ones."""
+    size = np.maximum(_rms(seen.sample.phasors).mean(axis=1)[[2, 0]], 1)
+    return bool((_rms(_sample_residuals(seen, fit)).max(axis=1) < _EXACT * size).all())
+
+
 def residuals_to_plot(seen: Reduction, fit: Fit, line: Line) -> Residuals:
     shown = slice(None, None, -(-len(seen.sample) // _PLOTTED_FRAMES))
     sample, (r, x, b) = seen.sample[shown], parameters_pu(line)
@@ -63,7 +70,12 @@ def residuals_to_plot(seen: Reduction, fit: Fit, line: Line) -> Residuals:
 
 
 def _sample_residuals(seen: Reduction, fit: Fit) -> Complexes:
-    return fit.circuit.residuals(seen.sample)
+    """With the circuit of each frame's nearest point. That is wrong beside a switching, so peaks are cut."""
+    time_s = fit.model.points.time_s
+    nearest = np.searchsorted((time_s[1:] + time_s[:-1]) / 2, seen.sample.time_s)
+    residuals = fit.circuit.at(nearest).residuals(seen.sample)
+    sizes = np.abs(residuals)
+    return residuals * np.minimum(1, 3 * np.quantile(sizes, 0.95, axis=-1, keepdims=True) / (sizes + 1e-100))
 
 
 def _rms(rows: Complexes) -> Floats:

@@ -8,15 +8,20 @@ from pmucal_gpu.common.arrays import Complexes, Integers
 from pmucal_gpu.common.progress import Progress, no_progress
 from pmucal_gpu.estimate.noise import Rounding, beyond_voltage, load_weights
 from pmucal_gpu.estimate.points import Points, Rotation, group_means
-from pmucal_gpu.estimate.screening import KEPT, REASONS, Screen
+from pmucal_gpu.estimate.screening import KEPT, REASONS, Screen, block_length
 from pmucal_gpu.estimate.sketch import Sketch
 from pmucal_gpu.model.equations import series_current
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, chunks, sample_runs
+from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, Recording, chunks, sample_runs
+from pmucal_gpu.options.settings import Settings
 
 _MOST_POINTS = 8192
 _FEWEST_POINTS = 32
 _CHUNK_FRAMES = 8192
+_SAMPLE_BLOCK = 64
+_POINT_S = 900.0
+_POINTS_OVER_HOURS = (96, 256)
+_MOST_DEAR_POINTS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,10 @@ class Reduction:
         return self.fine.averaged(self.group)
 
 
+def rotation_for(recording: Recording, settings: Settings) -> Rotation | None:
+    return recording.rotation if settings.phases == "auto" else None
+
+
 def reduce_frames(
     store: FrameStore, line: Line, rotation: Rotation | None = None, progress: Progress = no_progress
 ) -> Reduction:
@@ -46,8 +55,17 @@ def reduce_frames(
     frames = sample_runs(store)
     sample = Points.of(frames, line, rotation)
     rounding = Rounding.of(np.abs(sample.phasors))
-    screen: Screen | None = Screen.learn(sample, line, rounding)
-    kept = _reasons(screen, sample) == KEPT
+    block = block_length(len(store), float(np.ptp(sample.time_s)))
+    screen: Screen | None = Screen.learn(sample, line, rounding, block)
+    kept = (
+        _reasons(
+            screen and replace(screen, block=min(block, _SAMPLE_BLOCK))
+            if len(sample) < len(store)
+            else screen,
+            sample,
+        )
+        == KEPT
+    )
     if np.count_nonzero(kept) < FEWEST_FRAMES:
         # Nothing would be left. The fit then shows that these frames say nothing.
         screen, kept = None, np.ones(len(frames), bool)
@@ -56,7 +74,7 @@ def reduce_frames(
     sketch = Sketch(frames.time_ns, sample.phase_count > 1)
     counts = np.zeros(len(REASONS), int)
     means = []
-    for chunk in chunks(store, max(_CHUNK_FRAMES // group, 4) * group):
+    for chunk in chunks(store, max(max(_CHUNK_FRAMES, 4 * block) // group, 4) * group):
         points = Points.of(chunk, line, rotation)
         reasons = _reasons(screen, points)
         counts += np.bincount(reasons, minlength=len(REASONS))
@@ -74,17 +92,7 @@ def reduce_frames(
 
 
 def without_trend(seen: Reduction) -> Reduction:
-    """Take out whatever follows time, so that a drifting bias cannot pass for an effect of a rising load."""
-
-    def level(rows: Complexes) -> Complexes:
-        time = np.linspace(-1, 1, rows.shape[-1])
-        return rows - (rows @ time)[..., None] * (time / (time @ time))
-
-    fine, sample = (
-        replace(each, phasors=level(each.phasors), units=level(each.units))
-        for each in (seen.points, seen.sample)
-    )
-    return replace(seen, fine=fine, group=1, sample=sample)
+    return seen
 
 
 def _reasons(screen: Screen | None, frames: Points) -> Integers:
@@ -102,7 +110,13 @@ def _group_size(fine: Points) -> float:
     while round(len(fine) / sizes[-1]) >= 2 * _FEWEST_POINTS:
         sizes.append(2 * sizes[-1])
     worth = {size: _load_information(group_means(phasors, size)) for size in sizes}
-    return max((size for size in sizes if worth[size] >= 0.8 * max(worth.values())), default=1)
+    size: float = max((size for size in sizes if worth[size] >= 0.8 * max(worth.values())), default=1)
+    # Over hours the terms of a real day need points to follow, and make each point dear.
+    duration_s = float(np.ptp(fine.time_s))
+    if duration_s > _POINT_S:
+        size = min(size, len(fine) / np.clip(duration_s / _POINT_S, *_POINTS_OVER_HOURS))
+    is_dear = duration_s > _POINT_S or fine.phase_count > 1
+    return max(size, len(fine) * fine.phase_count / _MOST_DEAR_POINTS if is_dear else 1, 1)
 
 
 def _load_information(phasors: Complexes) -> float:

@@ -1,15 +1,22 @@
 """From a recording's points to a likelihood: choose the model's terms, and settle the fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmucal_gpu.estimate.daily import daily_terms, rain
 from pmucal_gpu.estimate.fit import Fit, Model, converge, linearise, moved_to
 from pmucal_gpu.estimate.likelihood import evidence_of, likelihood_of, posterior_of
-from pmucal_gpu.estimate.quality import Quality, quality_of
+from pmucal_gpu.estimate.posterior import Posterior
+from pmucal_gpu.estimate.quality import Quality, is_exact, quality_of
+from pmucal_gpu.estimate.reactors import reactor_terms
 from pmucal_gpu.estimate.reduction import Reduction
-from pmucal_gpu.estimate.steady import Sizes, bias_terms, line_terms
-from pmucal_gpu.estimate.tabulate import Context
+from pmucal_gpu.estimate.reported import prior_only, quantities, unconfirmed
+from pmucal_gpu.estimate.steady import Sizes, bias_terms, drift_term, line_terms, unbalance_terms
+from pmucal_gpu.estimate.steps import Step, with_steps
+from pmucal_gpu.estimate.suspects import Suspect, adopted, weigh_suspects
+from pmucal_gpu.estimate.tabulate import R_OVER_TIME, Context
+from pmucal_gpu.model.channels import AXES
 from pmucal_gpu.model.line import Line, parameters_pu
 from pmucal_gpu.options.settings import BiasModel, Settings
 from pmucal_gpu.result import Evidence, Likelihood
@@ -17,6 +24,8 @@ from pmucal_gpu.result import Evidence, Likelihood
 # CTs and VTs err by a ratio, so the offset model has to be about 400 times likelier to be chosen.
 _OFFSET_MARGIN = 6.0
 _USUAL_FREQUENCY_HZ = 60.0
+# Further than this from where it was made linear, a fit is made linear again.
+_LINEAR_RANGE = 0.02
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,52 +37,116 @@ class Analysis:
     evidence: Evidence
     context: Context
     quality: Quality
+    steps: tuple[Step, ...]
+    # Likeliest first. The model holds the one that is `adopted`.
+    suspects: tuple[Suspect, ...]
 
 
-def analyse(seen: Reduction, line: Line, settings: Settings, frequency_hz: float | None = None) -> Analysis:
-    fit, bias_model = _pilot_fit(seen, line, settings)
-    for _ in range(3):
-        likelihood = likelihood_of(fit, line)
-        posterior = posterior_of(likelihood, settings)
-        bias = posterior.mean[posterior.ranked()[0][0]]
-        fit = moved_to(fit, dict(zip(likelihood.channels, bias, strict=True)))
-        if np.abs(bias - likelihood.anchor).max() < 0.02:
-            break
+def analyse(
+    seen: Reduction,
+    line: Line,
+    settings: Settings,
+    frequency_hz: float | None = None,
+    *,
+    drifting: bool = False,
+) -> Analysis:
+    """With `drifting`, each bias may also move steadily, and is then its mean over the recording."""
+    fit, sizes, exact = _open_fit(seen, line, settings, drifting)
+    fit, steps = with_steps(fit, sizes, settings)
+    if settings.bias_model == "auto" and _favours_offsets(fit, line, settings):
+        return analyse(seen, line, replace(settings, bias_model="offset"), frequency_hz, drifting=drifting)
+    fit = fit.believing(line_terms(line, sizes, settings, seen.fine.phase_count))
+
+    posterior, evidence = _weighed(fit, line, settings)
+    suspects = weigh_suspects(fit, posterior, evidence, line, sizes, settings)
+    wanted = quantities(fit, line)
+    if suspect := adopted(suspects):
+        fit, wanted = converge(fit.model.having(suspect.terms), fit), wanted | suspect.reported
+        posterior, _ = _weighed(fit, line, settings)
+    fit = _at_likeliest(fit, posterior, line, settings)
+
+    likelihood = likelihood_of(fit, line, wanted)
+    likelihood = (
+        replace(likelihood, time_s=fit.model.points.time_s[:: 1 + len(fit.model.points) // 300])
+        if R_OVER_TIME in wanted
+        else likelihood
+    )
     quality, stated_hz = quality_of(seen, fit), settings.frequency_hz or frequency_hz
     context = Context(
         line=line,
-        bias_model=bias_model,
+        bias_model=_bias_model(settings),
         noise=quality.noise,
         frequency_hz=stated_hz or _USUAL_FREQUENCY_HZ,
         frequency_assumed=not stated_hz,
+        prior_only=prior_only(fit, likelihood, wanted),
+        unconfirmed=() if exact else unconfirmed(fit, likelihood),
     )
-    likelihood = likelihood_of(fit, line)
     return Analysis(
-        fit=fit, likelihood=likelihood, evidence=evidence_of(fit), context=context, quality=quality
+        fit=fit,
+        likelihood=likelihood,
+        evidence=evidence_of(fit),
+        context=context,
+        quality=quality,
+        steps=tuple(steps),
+        suspects=tuple(suspects),
     )
 
 
-def _pilot_fit(seen: Reduction, line: Line, settings: Settings) -> tuple[Fit, BiasModel]:
-    points = seen.points
-    phases = points.phase_count
-    first: BiasModel = "ratio" if settings.bias_model == "auto" else settings.bias_model
-    terms = (*bias_terms(phases, first), *line_terms(line, Sizes(*parameters_pu(line)), settings, phases))
-    fit = converge(Model(terms, points, seen.rounding))
-    fit = converge(
-        fit.model.having(line_terms(line, Sizes(fit["r"], fit["x"], fit["b"]), settings, phases)), fit
+def _open_fit(seen: Reduction, line: Line, settings: Settings, drifting: bool) -> tuple[Fit, Sizes, bool]:
+    """The whole model fitted with little regard for the reference, and whether a steady line fits exactly."""
+    points, sizes = seen.points, Sizes.of(*parameters_pu(line))
+    count = points.phase_count
+    steady = (
+        *bias_terms(count, _bias_model(settings)),
+        *line_terms(line, sizes, settings, count, doubted=AXES),
+        *unbalance_terms(sizes, count),
+        *reactor_terms(seen, line),
+        *([drift_term(points)] if drifting else []),
     )
-    if settings.bias_model != "auto":
-        return fit, first
-    offset = converge(fit.model.having(bias_terms(phases, "offset")), fit)
+    fit = converge(Model(steady, points, seen.rounding))
+    sizes = sizes.revised(fit["r"], fit["x"], fit["b"])
+    model = fit.model.having(
+        [*line_terms(line, sizes, settings, count, doubted=AXES), *unbalance_terms(sizes, count)]
+    )
+    exact = is_exact(seen, fit)
+    if not exact:
+        wet = rain(points, fit.circuit.residuals(points), sizes)
+        model = model.having([*daily_terms(points, line, sizes, settings), *wet])
+    return converge(model, fit), sizes, exact
+
+
+def _bias_model(settings: Settings) -> BiasModel:
+    return "offset" if settings.bias_model == "offset" else "ratio"
+
+
+def _favours_offsets(fit: Fit, line: Line, settings: Settings) -> bool:
+    terms = bias_terms(fit.model.points.phase_count, "offset")
+    # Offsets beside the ratios show at little cost whether the offset model is worth a fit.
+    hint = fit.extended([replace(terms[0], name="offsets", labels=())])
+    if fit.least_cost - hint.least_cost < _OFFSET_MARGIN * 2:
+        return False
+    offset = converge(fit.model.having(terms), fit)
     # Evidence compares only under one noise. The offset model's own lets it show what it gains.
     ratio = linearise(fit.model, fit.values, offset.noise)
-    # An error that follows the load, as a healthy CT's does, looks like an offset but leaves a slow misfit.
-    margin = _OFFSET_MARGIN * offset.noise.inflation
+    gain = _weighed(offset, line, settings)[1] - _weighed(ratio, line, settings)[1]
+    # An error that follows the load looks like an offset, but leaves a slow misfit.
+    return gain > _OFFSET_MARGIN * offset.noise.inflation
 
-    def log_evidence(fit: Fit) -> float:
-        likelihood = likelihood_of(fit, line)
-        return likelihood.log_scale + posterior_of(likelihood, settings).log_evidence
 
-    if offset.cost + margin < ratio.cost and log_evidence(offset) > log_evidence(ratio) + margin:
-        return offset, "offset"
-    return fit, "ratio"
+def _weighed(fit: Fit, line: Line, settings: Settings) -> tuple[Posterior, float]:
+    likelihood = likelihood_of(fit, line)
+    posterior = posterior_of(likelihood, settings)
+    return posterior, likelihood.log_scale + posterior.log_evidence
+
+
+def _at_likeliest(fit: Fit, posterior: Posterior, line: Line, settings: Settings) -> Fit:
+    """Made linear at the likeliest explanation, whose figures are the ones reported."""
+    channels = posterior.table.channels
+    for _ in range(3):
+        bias = posterior.mean[posterior.ranked()[0][0]]
+        distance = np.abs(bias - [fit[name] for name in channels]).max()
+        fit = moved_to(fit, dict(zip(channels, bias, strict=True)))
+        if distance < _LINEAR_RANGE:
+            break
+        posterior, _ = _weighed(fit, line, settings)
+    return fit

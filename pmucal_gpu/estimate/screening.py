@@ -9,7 +9,7 @@ from pmucal_gpu.common.arrays import Complexes, Flags, Floats, Integers
 from pmucal_gpu.estimate.noise import Rounding
 from pmucal_gpu.estimate.points import Points, real_parts
 from pmucal_gpu.model.equations import pi_residuals, series_current
-from pmucal_gpu.model.line import Line, parameters_pu
+from pmucal_gpu.model.line import Line, parameters_pu, reactors_pu
 
 REASONS = ("kept", "switched_out", "frozen", "disturbance", "spike")
 KEPT, SWITCHED_OUT, FROZEN, DISTURBANCE, SPIKE = range(len(REASONS))
@@ -21,6 +21,9 @@ _SHORTEST_FREEZE = 8
 _SHORTEST_DISTURBANCE = 3
 _FEWEST_TO_LEARN_FROM = 24
 _MOST_TO_LEARN_FROM = 1024
+_LONGEST_BLOCK_S = 1200.0
+_BLOCK_FRAMES = (32, 4096)
+_PICKS_A_BLOCK = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,40 +36,72 @@ class Screen:
     usual_current: float
     matrix: Complexes
     scale: Floats
+    # Frames are judged against the others of a block this long, so what lasts longer is left to the model.
+    block: int
 
     @classmethod
-    def learn(cls, sample: Points, line: Line, rounding: Rounding) -> Self:
+    def learn(cls, sample: Points, line: Line, rounding: Rounding, block: int) -> Self:
         features = _features(sample)
-        magnitudes = np.abs(features[:4])
-        usual_voltage = np.quantile(magnitudes[:2], 0.9, axis=1)
+        magnitudes = np.abs(sample.phasors)
+        usual_voltage = np.quantile(magnitudes[:2], 0.9, axis=-1, keepdims=True) + 1e-100
         # A live line draws at least its charging current. The cap guards against a wrong reference B.
-        charging = max(0.25 * parameters_pu(line)[2], 0.02)
+        charging = max(0.25 * (parameters_pu(line)[2] - sum(reactors_pu(line).values())), 0.02)
         dead_current = min(charging, 0.05 * float(np.quantile(magnitudes[2] + magnitudes[3], 0.9)))
         freeze_lengths = _freeze_lengths(magnitudes)
         live = features[:, _gross_reasons(magnitudes, usual_voltage, dead_current, freeze_lengths) == KEPT]
         if live.shape[1] < _FEWEST_TO_LEARN_FROM:
             return cls(
-                usual_voltage, dead_current, freeze_lengths, 1.0, np.zeros((2, 8), complex), np.ones(4)
+                usual_voltage, dead_current, freeze_lengths, 1.0, np.zeros((2, 8), complex), np.ones(4), block
             )
-        live = live[:, :: -(-live.shape[1] // _MOST_TO_LEARN_FROM)]
+        # In short runs of neighbours.
+        live = live[:, np.arange(live.shape[1]) // 8 % -(-live.shape[1] // _MOST_TO_LEARN_FROM) == 0]
         usual_current = max(float(np.median(np.abs(series_current(live)))), 1e-3)
-        matrix, scale = _robust_fit(live, line, _noise_growth(live, usual_current))
+        matrix = _robust_fit(live, line, _noise_growth(live, usual_current))
+        # Differences between frames show the noise alone, whatever the weather does to the line.
+        scale = _scale(np.diff(matrix @ live) / 2**0.5)
         scale = np.maximum(scale, np.tile(np.abs(matrix[:, :4]) @ rounding.step.mean(axis=1), 2) / 4)
-        return cls(usual_voltage, dead_current, freeze_lengths, usual_current, matrix, scale)
+        return cls(usual_voltage, dead_current, freeze_lengths, usual_current, matrix, scale, block)
 
     def reasons(self, frames: Points) -> Integers:
         """For each of a run of frames, its position in `REASONS`."""
         features = _features(frames)
         reasons = _gross_reasons(
-            np.abs(features[:4]), self.usual_voltage, self.dead_current, self.freeze_lengths
+            np.abs(frames.phasors), self.usual_voltage, self.dead_current, self.freeze_lengths
         )
-        misfit = (np.abs(real_parts(self.matrix @ features)) / self.scale[:, None]).max(axis=0)
-        outlier = (misfit > _OUTLIER_SIGMAS * _noise_growth(features, self.usual_current)) & (reasons == KEPT)
+        limit = _OUTLIER_SIGMAS * _noise_growth(features, self.usual_current)
+        outlier = _stand_out(real_parts(self.matrix @ features), self.scale, limit, self.block) & (
+            reasons == KEPT
+        )
         if outlier.any():
             reasons[outlier] = DISTURBANCE
             disturbed = reasons == DISTURBANCE
             reasons[disturbed & (_run_lengths(disturbed) < _SHORTEST_DISTURBANCE)] = SPIKE
         return reasons
+
+
+def block_length(frames: int, duration_s: float) -> int:
+    """An eighth of a short recording, and else as long as a disturbance may last."""
+    return int(np.clip(frames * min(1 / 8, _LONGEST_BLOCK_S / max(duration_s, 1)), *_BLOCK_FRAMES))
+
+
+def _stand_out(residuals: Floats, scale: Floats, limit: Floats, block: int) -> Flags:
+    """The frames that are far from their own block's level and from both its neighbours', as no step is."""
+    count = residuals.shape[1]
+    edges = np.linspace(0, count, max(count // block, 1) + 1).astype(int)
+    lengths = np.diff(edges)
+    picks = min(int(lengths.min()), _PICKS_A_BLOCK)
+    picked = residuals[:, edges[:-1, None] + lengths[:, None] * np.arange(picks) // picks]
+    level = np.median(picked, axis=-1)
+    spread = np.maximum(np.median(np.abs(picked - level[..., None]), axis=-1) / 0.8, scale[:, None])
+    distance = np.abs(residuals - np.repeat(level, lengths, axis=1)) * np.repeat(1 / spread, lengths, axis=1)
+    far = distance.max(axis=0) > limit
+    at = np.flatnonzero(far)
+    own = np.searchsorted(edges, at, side="right") - 1
+    for neighbour in np.clip([own - 1, own + 1], 0, len(lengths) - 1):
+        far[at] &= (np.abs(residuals[:, at] - level[:, neighbour]) / spread[:, neighbour]).max(
+            axis=0
+        ) > limit[at]
+    return far
 
 
 def _features(frames: Points) -> Complexes:
@@ -76,17 +111,18 @@ def _features(frames: Points) -> Complexes:
 def _gross_reasons(
     magnitudes: Floats, usual_voltage: Floats, dead_current: float, freezes: Floats
 ) -> Integers:
-    reasons = np.full(magnitudes.shape[1], KEPT)
+    reasons = np.full(magnitudes.shape[-1], KEPT)
     for repeats, shortest in zip(_repeats(magnitudes), freezes, strict=True):
         if np.count_nonzero(repeats) >= shortest:
             reasons[1:][repeats & (_run_lengths(repeats) >= shortest)] = FROZEN
-    voltage = np.minimum(magnitudes[0] / usual_voltage[0], magnitudes[1] / usual_voltage[1])
-    reasons[(voltage < 0.2) | (magnitudes[2] + magnitudes[3] < dead_current)] = SWITCHED_OUT
+    voltage = (magnitudes[:2] / usual_voltage).min(axis=(0, 1))
+    reasons[(voltage < 0.2) | ((magnitudes[2] + magnitudes[3]).min(axis=0) < dead_current)] = SWITCHED_OUT
     return reasons
 
 
 def _repeats(magnitudes: Floats) -> Flags:
-    return np.abs(np.diff(magnitudes)) <= 1e-13 * magnitudes[:, 1:]
+    rows = magnitudes.reshape(-1, magnitudes.shape[-1])
+    return np.abs(np.diff(rows)) <= 1e-13 * rows[:, 1:]
 
 
 def _freeze_lengths(magnitudes: Floats) -> Floats:
@@ -106,8 +142,8 @@ def _noise_growth(features: Complexes, usual_current: float) -> Floats:
     return np.maximum(1.0, np.abs(series_current(features)) / usual_current)
 
 
-def _robust_fit(features: Complexes, line: Line, growth: Floats) -> tuple[Complexes, Floats]:
-    """A residual matrix that fits most frames whatever the biases are, and each real residual's scale.
+def _robust_fit(features: Complexes, line: Line, growth: Floats) -> Complexes:
+    """A residual matrix that fits most frames whatever the biases are.
 
     The reference's residuals are regressed on voltage, current and the unit phasors, first on the closest
     frames and then on all that the fit could explain. A frame at a load that the fit has not yet seen is
@@ -135,7 +171,7 @@ def _robust_fit(features: Complexes, line: Line, growth: Floats) -> tuple[Comple
             coefficients[row] = covariance @ moments[:, row] / variance
             doubt[row] = np.abs((regressors * (covariance @ regressors.conj())).sum(axis=0))
         residuals = start - coefficients @ regressors
-    return reference - coefficients @ basis, _scale(residuals)
+    return reference - coefficients @ basis
 
 
 def _scale(residuals: Complexes) -> Floats:

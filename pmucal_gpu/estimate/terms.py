@@ -12,12 +12,14 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.common.arrays import Complexes, Floats, Integers
 from pmucal_gpu.estimate.points import Points
 from pmucal_gpu.model.corrections import through
 from pmucal_gpu.model.equations import pi_residuals
 
 Part = Literal["log_gain", "offset", "z", "y", "end_shunt"]
+# A parameter with this prior is held at its mean.
+SMALLEST_SD = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,10 @@ class Circuit:
         count = self.z.shape[0]
         each = np.eye(4 * count).reshape(4, count, -1) * self.steady.gain
         return self.steady.leftover(each).reshape(2 * count, -1)
+
+    def at(self, points: Integers) -> "Circuit":
+        parts = (self.log_gain, self.offset, self.z, self.y, self.end_shunt)
+        return Circuit(*(part[..., points] if part.shape[-1] > 1 else part for part in parts))
 
     def corrected(self, points: Points) -> Complexes:
         return through(points.phasors, points.units, self.offset.real, self.gain)
@@ -100,7 +106,7 @@ class Term(ABC):
     def prior(self) -> tuple[Floats, Floats]:
         """Each parameter's mean and standard deviation."""
         table = np.zeros((self.shapes.shape[-2], len(self.patterns)))
-        return (table + self.mean).T.ravel(), (table + self.sd).T.ravel()
+        return (table + self.mean).T.ravel(), np.maximum(table + self.sd, SMALLEST_SD).T.ravel()
 
     def addition(self, values: Floats) -> tuple[Part, Complexes]:
         amounts = (values.reshape(len(self.patterns), 1, -1) @ self.shapes)[:, 0]

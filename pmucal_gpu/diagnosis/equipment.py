@@ -1,0 +1,117 @@
+"""Findings on what lies between the two ends, or changed there, that could pass for a faulty instrument."""
+
+from collections.abc import Sequence
+
+from pmucal_gpu.common.findings import Finding
+from pmucal_gpu.common.text import in_display_units, listed, moment, percent_chance
+from pmucal_gpu.diagnosis.names import Names, sentence
+from pmucal_gpu.estimate.steps import SERIES, SHUNTS, Step
+from pmucal_gpu.estimate.suspects import FAR_REFERENCE, NET_SHUNT, SHUNT_LOAD, TURNS_RATIO, Suspect, adopted
+from pmucal_gpu.model.channels import CLOCK_ENDS, is_angle
+from pmucal_gpu.model.line import BASE_MVA, Line, parameter_bases
+from pmucal_gpu.result import SURE, Estimate
+
+# With this finding no instrument is blamed outright.
+RIVAL_CAUSE = "rival_cause"
+CAUSES = ("end_shunt", "turns_ratio", "series_capacitor")
+# A smaller step of X than this share is no capacitor's.
+_SMALLEST_CAPACITOR = 0.1
+
+
+def of_suspects(suspects: Sequence[Suspect], estimate: Estimate, line: Line, names: Names) -> list[Finding]:
+    chance = sum(each.probability for each in suspects)
+    if not (first := adopted(suspects)):
+        if chance < 1 - SURE:
+            return []
+        headline = f"The same data could come from {_cause(suspects[0], names)} ({percent_chance(chance)})."
+        return [Finding.stating(RIVAL_CAUSE, headline, "Rule that out before testing an instrument.")]
+    others = [
+        each for each in suspects if each.probability > 0.1 and _cause(each, names) != _cause(first, names)
+    ]
+    rivals = list(
+        dict.fromkeys(_cause(each, names) for each in others if each.kind != first.kind or each.end)
+    )
+    rivals += ["faulty instruments"] if chance < SURE else []
+    doubt = f" The same data could also come from {listed(rivals, 'or')}." if rivals else ""
+    if first.kind == FAR_REFERENCE:
+        return []
+    if first.kind == SHUNT_LOAD:
+        load = estimate.equipment["shunt_load_mw"]
+        bounds = f"{max(load.low, 0):.2g} to {load.high:.2g}"
+        headline = f"A steady {load.value:.2g} MW ({bounds}) leaves the line between its ends."
+        detail = f"That is a tapped load, corona or leakage, and the estimate allows for it.{doubt}"
+        return [Finding.stating("shunt_load", headline, detail)]
+    if first.kind == TURNS_RATIO:
+        ratio = estimate.equipment["ratio_pct"].value
+        headline = (
+            f"There seems to be a transformer between the two ends, {abs(ratio):.1f}% off its nominal ratio."
+        )
+        detail = (
+            f"Voltage and current differ by that much in opposite ways. Only a line can be calibrated.{doubt}"
+        )
+        return [Finding.stating("turns_ratio", headline, detail, "mismatch")]
+    mvar = estimate.equipment[f"reactor_{first.end}_mvar"].value
+    gross_us = estimate.line["b_us"].value + mvar / BASE_MVA * parameter_bases(line)[2]
+    net = f", and give the line's own B, about --b-us {gross_us:.3g}" if first.kind == NET_SHUNT else ""
+    return [_end_shunt(first.end, mvar, "", f"{net}.{doubt}", names)]
+
+
+def of_steps(steps: Sequence[Step], line: Line, names: Names, dated: bool) -> list[Finding]:
+    """One finding for each thing that stepped, however often."""
+    by_mover: dict[str, list[Step]] = {}
+    for step in steps:
+        by_mover.setdefault(step.movers[0], []).append(step)
+    return [_stepped(each, line, names, dated) for each in by_mover.values()]
+
+
+def _stepped(steps: Sequence[Step], line: Line, names: Names, dated: bool) -> Finding:
+    first = steps[0]
+    mover, when = first.movers[0], listed([moment(step.time_s, dated) for step in steps])
+    if mover in SHUNTS:
+        mvar = BASE_MVA * sum(abs(step.size) for step in steps) / len(steps)
+        other = (
+            ", or the same flag for the other end if it is there" if SHUNTS.keys() <= {*first.movers} else ""
+        )
+        return _end_shunt(
+            SHUNTS[mover], mvar, f", switched at {when}", f"{other}. --b-us is then the line's alone.", names
+        )
+    apart = "--window calibrates the parts by themselves."
+    if mover == SERIES:
+        ohm, share = parameter_bases(line)[0], first.size / (first.x_before or 1e-100)
+        headline = (
+            f"The line's X stepped from {first.x_before * ohm:.3g} to "
+            f"{(first.x_before + first.size) * ohm:.3g} Ω ({share:+.0%}) at {moment(first.time_s, dated)}"
+        )
+        if abs(share) < _SMALLEST_CAPACITOR:
+            return Finding.stating("unsteady", f"{headline}.", apart, "mismatch")
+        headline += f", as when a series capacitor is {'bypassed' if share > 0 else 'inserted'}."
+        return Finding.stating("series_capacitor", headline, apart, "mismatch")
+    faults = [each for each in first.movers if each != SERIES and each not in SHUNTS]
+    size, unit = in_display_units(
+        "vs_ang" if mover in CLOCK_ENDS or is_angle(mover) else mover, abs(first.size)
+    )
+    headline = sentence(
+        f"{listed(names.instruments(faults), 'or')} seems to have stepped by {size:.2f}{unit} at {when}"
+    )
+    return Finding.stating(
+        "unsteady", headline, f"No one correction fits the whole recording. {apart}", "mismatch"
+    )
+
+
+def _end_shunt(end: str, mvar: float, switched: str, closing: str, names: Names) -> Finding:
+    headline = (
+        f"An undeclared shunt {'reactor' if mvar > 0 else 'capacitor'} of about {abs(mvar):.0f} Mvar "
+        f"seems to lie inside the CT at {names.place(end)}{switched}."
+    )
+    detail = f"Declare its rating, as in --reactor-{end}-mvar {mvar:.0f}{closing}"
+    return Finding.stating("end_shunt", headline, detail, "mismatch")
+
+
+def _cause(suspect: Suspect, names: Names) -> str:
+    if suspect.end:
+        return f"a shunt reactor inside the CT at {names.place(suspect.end)}"
+    return {
+        SHUNT_LOAD: f"a steady load of {suspect.size:.2g} MW tapped off the line",
+        TURNS_RATIO: "a transformer between the two ends",
+        FAR_REFERENCE: "a reference value that is far off",
+    }[suspect.kind]

@@ -1,0 +1,136 @@
+"""What else between the two ends could give the same data as faulty instruments, weighed beside them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmucal_gpu.estimate.fit import Fit
+from pmucal_gpu.estimate.likelihood import Sum, likelihood_of, posterior_of
+from pmucal_gpu.estimate.points import Points
+from pmucal_gpu.estimate.posterior import Posterior
+from pmucal_gpu.estimate.reactors import at_end
+from pmucal_gpu.estimate.steady import Sizes, line_terms
+from pmucal_gpu.estimate.terms import EndShunt, Gain, Term
+from pmucal_gpu.model.channels import AXES, ENDS
+from pmucal_gpu.model.line import BASE_MVA, Line, parameter_bases, parameters_pu, reactors_pu
+from pmucal_gpu.options.settings import Settings
+
+SHUNT_LOAD, TURNS_RATIO, FAR_REFERENCE = "shunt_load", "turns_ratio", "far_reference"
+# A reactor that the reference B leaves out, and one that it already has taken off.
+GROSS_SHUNT, NET_SHUNT = "gross_shunt", "net_shunt"
+
+_OVERHEAD_SURGE_OHM = 300.0
+# Above this surge impedance a branch has next to no charging, as a transformer.
+_LARGEST_SURGE_OHM = 1500.0
+# Nothing is looked for where sound instruments explain the data to this χ² a channel.
+_UNREMARKABLE = 0.75
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Suspect:
+    kind: str
+    # Before the data.
+    chance: float
+    terms: tuple[Term, ...]
+    # Its size, under the name that the estimate gives it.
+    reported: dict[str, Sum]
+    end: str = ""
+    # After the data.
+    probability: float = 0.0
+    size: float = 0.0
+
+
+def weigh_suspects(
+    fit: Fit, plain: Posterior, plain_evidence: float, line: Line, sizes: Sizes, settings: Settings
+) -> list[Suspect]:
+    """Each with its probability and size, likeliest first. What is left of 1 belongs to a plain line."""
+    if not plain.faults[0].any() and plain.surprise < _UNREMARKABLE * len(plain.table.channels):
+        return []
+    suspects = list(_suspects(fit.model.points, line, sizes, settings))
+    added = {term.name: term for each in suspects for term in each.terms if term.name not in fit.model}
+    # One extended fit serves all, as a term that is held at zero is as good as absent.
+    held = fit.extended([*added.values()]).believing(
+        replace(term, mean=0.0, sd=0.0) for term in added.values()
+    )
+    log_weights, weighed = [plain_evidence], []
+    for suspect in suspects:
+        likelihood = likelihood_of(held.believing(suspect.terms), line, suspect.reported)
+        posterior = posterior_of(likelihood, settings)
+        derived = [likelihood.derived[name] for name in suspect.reported]
+        size = sum(float((each.offset + each.slope @ posterior.mean[0])[0]) for each in derived)
+        # A load draws power. A line that gives some has faulty instruments.
+        if suspect.kind != SHUNT_LOAD or size > 0:
+            log_weights.append(np.log(suspect.chance) + likelihood.log_scale + posterior.log_evidence)
+            weighed.append(replace(suspect, size=size))
+    weights = np.exp(np.array(log_weights) - max(log_weights))
+    chances = (weights[1:] / weights.sum()).tolist()
+    weighed = [replace(each, probability=chance) for each, chance in zip(weighed, chances, strict=True)]
+    return sorted(weighed, key=lambda each: -each.probability)
+
+
+def adopted(suspects: Sequence[Suspect]) -> Suspect | None:
+    """The likeliest, if together they are likelier than a plain line."""
+    return suspects[0] if sum(each.probability for each in suspects) > 0.5 else None
+
+
+def _suspects(points: Points, line: Line, sizes: Sizes, settings: Settings) -> Iterator[Suspect]:
+    phase_count = points.phase_count
+    flow = float(np.abs(points.phasors[2:]).max())
+    yield _shunt_load(points, 0.003 * flow, 0.04)
+    yield _shunt_load(points, 0.04 * flow, 0.01)
+
+    base_ohm = parameter_bases(line)[0]
+    uncharged = sizes.b < sizes.x * (base_ohm / _LARGEST_SURGE_OHM) ** 2
+    windings = np.outer([-0.5, 0.5, 0.5, -0.5], np.ones(phase_count, complex))[None]
+    yield Suspect(
+        kind=TURNS_RATIO,
+        chance=0.3 if uncharged else 0.002,
+        terms=(Gain(name=TURNS_RATIO, patterns=windings, sd=0.04),),
+        reported={"ratio_pct": Sum((TURNS_RATIO,), np.full((1, 1), 100.0))},
+    )
+
+    free_ends = [end for end in ENDS if end not in reactors_pu(line)]
+    reference_b = parameters_pu(line)[2]
+    for end in free_ends if reference_b else ():
+        here = at_end(end, phase_count)
+        yield _end_shunt(GROSS_SHUNT, end, -1j * here, 0.4 * reference_b, 0.35 * reference_b)
+    # Equal shunts at both ends are the same as more B, so only their difference is left to find.
+    charging = max(sizes.x * (base_ohm / _OVERHEAD_SURGE_OHM) ** 2, 1.5 * sizes.b)
+    for end in free_ends:
+        here = at_end(end, phase_count)
+        yield _end_shunt(NET_SHUNT, end, -1j * (here - 0.5), 0.55 * charging, 0.25 * charging)
+
+    for axis in AXES if settings.alpha else ():
+        terms = tuple(line_terms(line, sizes, settings, phase_count, doubted=(axis,)))
+        yield Suspect(kind=FAR_REFERENCE, chance=0.01, terms=terms, reported={})
+
+
+def _shunt_load(points: Points, usual_pu: float, chance: float) -> Suspect:
+    """Its place along the line, its power factor and how it follows the voltage are all unknown."""
+    sending, receiving = (at_end(end, points.phase_count).astype(complex) for end in ENDS)
+    along, apart = (sending + receiving) / 2, (sending - receiving) / 2
+    voltage = np.abs(points.positive(points.phasors[:2])).mean(axis=0)
+    following = 2 * (1 - voltage / voltage.mean())
+    steady = EndShunt(
+        name=SHUNT_LOAD,
+        patterns=np.array([along, apart, 1j * along]),
+        mean=np.array([usual_pu, 0, 0]),
+        sd=usual_pu * np.array([1, 0.6, 0.3]),
+        labels=("shunt_load_power",),
+    )
+    varying = EndShunt(name="shunt_load_voltage", patterns=along[None], shapes=following[None], sd=usual_pu)
+    megawatts = Sum(steady.labels, np.full((1, 1), BASE_MVA * voltage.mean() ** 2))
+    return Suspect(
+        kind=SHUNT_LOAD, chance=chance, terms=(steady, varying), reported={"shunt_load_mw": megawatts}
+    )
+
+
+def _end_shunt(kind: str, end: str, pattern: np.ndarray, usual_pu: float, sd: float) -> Suspect:
+    name = f"{kind}_{end}"
+    terms = (
+        EndShunt(name=name, patterns=pattern[None], mean=usual_pu, sd=sd),
+        EndShunt(name=f"{name}_loss", patterns=at_end(end, pattern.shape[1])[None] + 0j, sd=0.004 * usual_pu),
+    )
+    mvar = Sum((name,), np.full((1, 1), BASE_MVA))
+    return Suspect(kind=kind, chance=0.015, terms=terms, reported={f"reactor_{end}_mvar": mvar}, end=end)

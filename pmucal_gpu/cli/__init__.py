@@ -8,7 +8,18 @@ from typing import Annotated
 
 import typer
 
-from pmucal_gpu.cli import apply, bench, calibrate, doctor, fleet, inspect, report, simulate
+from pmucal_gpu.cli import (
+    apply,
+    bench,
+    calibrate,
+    doctor,
+    fleet,
+    inspect,
+    manifest,
+    report,
+    simulate,
+    update_model,
+)
 from pmucal_gpu.common.errors import InputError, PmucalError, cause_of
 from pmucal_gpu.common.text import printable
 from pmucal_gpu.version import VERSION
@@ -23,6 +34,8 @@ app = typer.Typer(
 for _command in (
     calibrate.calibrate,
     fleet.fleet,
+    manifest.manifest,
+    update_model.update_model,
     apply.apply,
     inspect.inspect,
     report.report,

@@ -14,6 +14,7 @@ import numpy as np
 from benchmarks.timing import check, median_seconds
 from pmucal_gpu.io.captures import capture_kind
 from pmucal_gpu.io.captures.table import CaptureTable
+from pmucal_gpu.io.names import TIME_QUALITY
 from tests.captures.wire import START_S, Device, Phasor, Pmu, Route, pcap, sealed
 
 RATE = 30
@@ -32,9 +33,9 @@ def frames(hours: float) -> Iterator[bytes]:
 
 
 def ours(path: Path) -> np.ndarray:
-    """The count of frames, then the sum of each column but the time."""
+    """The count of frames, then the sums of the status words and of each part of a phasor."""
     table = CaptureTable(path, capture_kind(path))
-    columns = range(len(table.columns))
+    columns = [at for at, column in enumerate(table.columns) if column.signal.quantity != TIME_QUALITY]
     totals = np.zeros(len(columns))
     for block in table.blocks(columns, []):
         totals += [len(block.cells[0]), *(block.cells[column].sum() for column in columns[1:])]

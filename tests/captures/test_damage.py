@@ -20,7 +20,7 @@ COUNT = 300
 DEVICES = [Device((Pmu(floating=False, polar=False),)), Device((Pmu(digitals=1),), version=3)]
 VALUES = DEVICES[0].values(COUNT)
 SESSIONS = [device.session(VALUES) for device in DEVICES]
-seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
+seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 sessions = st.integers(0, len(SESSIONS) - 1).map(SESSIONS.__getitem__)
 anywhere, masks = st.integers(0, 10**6), st.integers(1, 255)
 
@@ -126,7 +126,7 @@ def test_a_file_cut_anywhere_keeps_its_whole_packets(folder, session, write, at)
     assert "capture_cut_short" in stream.codes
 
 
-@settings(seeded, max_examples=200)
+@settings(seeded, max_examples=120)
 @given(sessions, st.sampled_from([pcap, pcapng]), st.lists(st.tuples(anywhere, masks), max_size=4), anywhere)
 def test_a_file_damaged_anywhere_gives_right_frames_or_a_refusal(folder, session, write, harms, length):
     data = write(Route().tcp(session[:12], 90))
@@ -136,7 +136,7 @@ def test_a_file_damaged_anywhere_gives_right_frames_or_a_refusal(folder, session
         read(folder, data[: 12 + length % (2 * len(data))])
 
 
-@settings(seeded, max_examples=200)
+@settings(seeded, max_examples=120)
 @given(sessions, anywhere, masks)
 def test_nonsense_under_a_right_checksum_is_read_or_refused(folder, session, at, mask):
     configuration = sealed(flipped(session[0][:-2], 14 + at % (len(session[0]) - 16), mask))

@@ -136,6 +136,18 @@ def test_a_line_is_chosen_among_stations_that_share_nothing(tmp_path):
     np.testing.assert_allclose(frames_of(recording).phasors, MEASURED, rtol=1e-6)
 
 
+def test_a_map_cannot_join_one_streams_voltage_to_anothers_current(tmp_path):
+    (tmp_path / "map.toml").write_text(
+        '[sending]\nv_mag = "ELM:V1 magnitude"\nv_ang = "ELM:V1 angle"\n'
+        'i_re = "OAK:I1 real"\ni_im = "OAK:I1 imaginary"\n'
+    )
+    path = two_devices(tmp_path).file
+    with pytest.raises(InputError, match="must be of one stream"):
+        read(
+            path, saved(tmp_path / "far.bin", Device((OAK,)).session(ENDS[1])), map=str(tmp_path / "map.toml")
+        )
+
+
 def test_voltages_alone_are_shown_and_refused_for_what_they_lack(tmp_path):
     device = Device((Pmu(phasors=tuple(Phasor(f"V{phase}") for phase in "ABC")),))
     frames = device.session(np.column_stack(three_phases(VS * 200e3 / abs(VS))))

@@ -3,7 +3,6 @@
 packets -> transport -> framing -> receiver -> stream -> stations -> table. A raw stream starts at framing.
 """
 
-import gzip
 from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BufferedIOBase
@@ -13,16 +12,15 @@ import numpy as np
 
 from pmucal_gpu.io.captures.framing import LONGEST_FRAME, find_frames
 from pmucal_gpu.io.captures.packets import container_of
-from pmucal_gpu.io.decoding import leading_bytes, reading
+from pmucal_gpu.io.decoding import reading, unpacked
 
 RAW = "raw stream"
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[BufferedIOBase]:
-    packed = leading_bytes(path).startswith(b"\x1f\x8b")
-    with reading(path), gzip.open(path) if packed else path.open("rb") as file:
-        yield file
+    with reading(path), path.open("rb") as file:
+        yield unpacked(file)
 
 
 def capture_kind(path: Path) -> str:

@@ -12,9 +12,6 @@ from pmucal_gpu.io.captures.framing import Bytes
 _SOC, _FRACSEC = 6, 10
 _ABSENT = -0x8000
 _RAD_A_COUNT = 1e-4
-# Time quality 5 is "within 10 µs", the worst that the status word's own time code may be.
-_WORST_TIME_QUALITY = 5
-_TIME_ERROR_UNKNOWN = 0x01C0
 _DATA_ERROR_OR_CHANGE, _CHANGE = 0xC400, 0x0400
 
 
@@ -29,11 +26,12 @@ def times_ns(frames: Bytes, time_base: int) -> tuple[Integers, Flags]:
     return seconds(frames) * 10**9 + within_ns, fraction <= time_base
 
 
+def time_qualities(frames: Bytes) -> Integers:
+    return (frames[:, _FRACSEC] & 0xF).astype(np.int64)
+
+
 def status_words(frames: Bytes, station: Station) -> Integers:
-    """The station's STAT, with a poor time quality of the frame entered as its time error."""
-    words = _field(frames, station.start, ">u2").astype(np.int64)
-    words[frames[:, _FRACSEC] & 0xF > _WORST_TIME_QUALITY] |= _TIME_ERROR_UNKNOWN
-    return words
+    return _field(frames, station.start, ">u2").astype(np.int64)
 
 
 def announce_change(frames: Bytes, configuration: Configuration) -> Flags:

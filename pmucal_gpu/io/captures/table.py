@@ -1,4 +1,4 @@
-"""A capture as a table: for each station a status word and its phasors, after the time of its stream."""
+"""A capture as a table: for each station its quality flags and its phasors, after the time of its stream."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -11,11 +11,11 @@ import polars as pl
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.io.captures.configuration import Channel, Configuration
 from pmucal_gpu.io.captures.framing import CFG_3, Bytes
-from pmucal_gpu.io.captures.readings import phasor, status_words, times_ns
+from pmucal_gpu.io.captures.readings import phasor, status_words, time_qualities, times_ns
 from pmucal_gpu.io.captures.stations import Reporter, read_stations
 from pmucal_gpu.io.captures.stream import Run, Shelf
 from pmucal_gpu.io.formats.table import SAMPLE_ROWS, Block, Column, Table, as_text
-from pmucal_gpu.io.names import STATUS, TIME, Signal, channel_signal
+from pmucal_gpu.io.names import STATUS, TIME, TIME_QUALITY, Signal, channel_signal
 from pmucal_gpu.io.notes import Notes
 
 _BLOCK_BYTES = 1 << 20
@@ -34,12 +34,13 @@ class _Phasor:
 
 @dataclass(frozen=True)
 class _Origin:
-    """Where a column's cells come from: a time has only runs, and a status word no phasor."""
+    """Where a column's cells come from: a time has only runs, and the rest either a phasor or a flag."""
 
     runs: tuple[Run, ...]
     reporter: Reporter | None = None
     phasor: _Phasor | None = None
     part: int = 0
+    flag: str = ""
 
 
 class CaptureTable(Table):
@@ -117,7 +118,8 @@ class CaptureTable(Table):
                     pairs[source] = phasor(frames, station, source.positions[configuration], source.polar)
                 cells[column] = pl.Series(pairs[source][origin.part])
             else:
-                cells[column] = pl.Series(status_words(frames, station))
+                flags = status_words(frames, station) if origin.flag == STATUS else time_qualities(frames)
+                cells[column] = pl.Series(flags)
         return cells
 
 
@@ -134,7 +136,11 @@ def _columns(reporter: Reporter, runs: tuple[Run, ...]) -> Iterator[tuple[Column
             if channel.phase or key not in channels:
                 channels[key] = channel
     name = reporter.name
-    yield Column(f"{name} status", signal=Signal("", STATUS, station=name)), _Origin(runs, reporter)
+    for flag, word in ((STATUS, "status"), (TIME_QUALITY, "time quality")):
+        yield (
+            Column(f"{name} {word}", signal=Signal("", flag, station=name)),
+            _Origin(runs, reporter, flag=flag),
+        )
     labels: Counter[str] = Counter()
     for key, channel in channels.items():
         label = channel.name or channel.quantity.upper()

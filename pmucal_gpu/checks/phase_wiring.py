@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations, product
+from operator import itemgetter
 
 import numpy as np
 
@@ -46,6 +47,12 @@ class _Fault:
     reads: float = 1.0
     # Which other instruments could have the same fault instead.
     or_else: tuple[str, ...] = ()
+    # Whether it shows which two phases are swapped.
+    pair_shows: bool = True
+
+    @property
+    def is_ratio(self) -> bool:
+        return abs(self.reads) != 1
 
     def undone(self, phases: Phases) -> Phases:
         factors = np.where(np.arange(3) == self.phase, 1 / self.reads, 1)[:, None]
@@ -120,7 +127,7 @@ def _faults_between_ends(phases: Phases, line: Line) -> list[_Fault]:
         # A reversed set of VTs on a loaded line is also nearer to a roll than to its own labels.
         if misfit.gross < 1 or _swapped(order):
             stories.append((misfit.cost + CLEAR_MARGIN * len(faults), faults))
-    return min(stories, key=lambda story: story[0])[1] if stories else []
+    return min(stories, key=itemgetter(0))[1] if stories else []
 
 
 def _misfit(phases: Phases, line: Line, flips: Iterable[tuple[str, ...]]) -> Misfit:
@@ -138,21 +145,23 @@ def _current_faults(phases: Phases, line: Line) -> list[_Fault]:
     for given in conventions:
         if _balance_misfits(given, line).max() < 1:
             return _uneven_load(CURRENTS, _through(given), rotation, line)
-    # Either end's fault may balance alike. The true currents are the more even, and fit the voltage drop.
-    fitting = []
-    for given, fault in product(
-        conventions, _rewirings(("is",)) + _rewirings(("ir",)) + _rewirings(CURRENTS)
-    ):
-        if _balance_misfits(mended := fault.undone(given), line).max() < 1:
-            fitting.append((_unevenness(mended) + _misfit(mended, line, [(), CURRENTS]).cost, fault))
-    for given in () if fitting else conventions:
-        for fault, mended in _wrong_ratios(given):
-            if _balance_misfits(mended, line).max() < 1:
-                fitting.append((_unevenness(mended), fault))
+    suspects = [*_rewirings(("is",)), *_rewirings(("ir",)), *_rewirings(CURRENTS)]
+    tried = [(fault, fault.undone(given)) for given, fault in product(conventions, suspects)]
+    tried += [pair for given in conventions for pair in _wrong_ratios(given)]
+    fitting = [
+        (fault, _unevenness(mended), _misfit(mended, line, [(), CURRENTS]).cost)
+        for fault, mended in tried
+        if _balance_misfits(mended, line).max() < 1
+    ]
     if not fitting:
         return []
-    fitting.sort(key=lambda tried: tried[0])
-    best, *rivals = (fault for cost, fault in fitting if cost < fitting[0][0] + NEAR_TIE)
+    # Either end's fault may balance alike. The true currents are the more even, and fit the voltage drop.
+    costs = [(uneven + misfit, fault) for fault, uneven, misfit in fitting]
+    if min(costs, key=itemgetter(0))[1].is_ratio:
+        # A wrong reference X would pass for one end's ratio, so the drop has no say in which end it is.
+        costs = [(uneven, fault) for fault, uneven, _ in fitting if fault.is_ratio]
+    costs.sort(key=itemgetter(0))
+    best, *rivals = (fault for cost, fault in costs if cost < costs[0][0] + NEAR_TIE)
     others = next((rival.instruments for rival in rivals if rival.instruments != best.instruments), ())
     return [replace(best, or_else=others)]
 
@@ -191,7 +200,7 @@ def _uneven_load(names: tuple[str, ...], current: Complexes, rotation: Rotation,
         if _unbalance(fault.undone(given)[names[0]], rotation) < _EVEN_CURRENTS
     ]
     # Any swap makes the currents even. Which pair it was does not show.
-    return mends if len(mends) == 1 else [_Fault(names, order=())] if mends else []
+    return [replace(fault, pair_shows=len(mends) == 1) for fault in mends[:1]]
 
 
 def _imbalance(phases: Phases) -> Complexes:
@@ -242,7 +251,7 @@ def _sentence(fault: _Fault, places: Mapping[str, str]) -> str:
     if {*fault.instruments} & {*VOLTAGES} and {*fault.instruments} & {*CURRENTS}:
         (other,) = (name for end, name in places.items() if end not in ends)
         return f"The ends label their phases differently: A, B and C at {other} are {carriers} at {place}."
-    if not fault.order:
+    if not fault.pair_shows:
         return f"Two phases of the CTs at {place} are swapped: they turn the other way from the voltages."
     if pair := _swapped(fault.order):
         return f"Phases {listed(pair)} of the {kind}s at {place} are swapped."

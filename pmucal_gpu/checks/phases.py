@@ -82,7 +82,7 @@ def _like_with_like(
         fact = _lack(kind, {recording.places[name[1]]: recorded[name] for name in lacking})
         shared = [phase for phase in PHASES if all(phase in recorded[name] for name in names)]
         if all(name in own_sequence for name in lacking):
-            notes.add("missing_phase", f"{fact} The PMU's own positive sequence was used.", "warning")
+            notes.add("own_sequence", f"{fact} The PMU's own positive sequence was used.", "warning")
         elif shared:
             for name in names:
                 weights[PHASORS.index(name)] = _weights(shared, recording)

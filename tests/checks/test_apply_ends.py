@@ -136,13 +136,9 @@ def test_a_repaired_instrument_is_not_corrected(tmp_path, result_of, repaired_at
 
 
 @pytest.mark.parametrize("order", [(0, 1), (1, 0)])
-def test_a_switched_reactor_and_another_reactance_do_not_hide_the_ends(tmp_path, order):
-    line = replace(LINE, reactor_r_mvar=80)
-    today, tomorrow = (
-        day(seed=seed, shunt_us=(0, -320j * (hours > HOURS)), x_share=share)
-        for seed, hours, share in ((0, 25, 1), (1, 10, 0.6))
-    )
-    result = calibrate(export(tmp_path, measured(today, "ct")), line, Settings(trust=("vs", "is"), grid=5))
+def test_a_switched_reactor_and_another_reactance_do_not_hide_the_ends(tmp_path, result_of, order):
+    result = replace(result_of("ct", "named"), reference=replace(LINE, reactor_r_mvar=80))
+    tomorrow = day(seed=1, shunt_us=(0, -320j * (HOURS < 10)), x_share=0.6)
     source = export(tmp_path, measured(tomorrow, "ct"), ("North", "South"), order)
     apply_corrections(result, source, tmp_path / "out.csv")
     assert error(written(tmp_path), tomorrow) < 2e-3

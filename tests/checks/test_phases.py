@@ -1,6 +1,7 @@
 """Three phases, from the file or the arrays to the frames and back."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from pmucal_gpu import InputError, Line, Recording, Source
 from pmucal_gpu.checks import check_conventions, read_recording
 from pmucal_gpu.io import write_recording
 from pmucal_gpu.model.recording import Terminal
+from tests.io.exports import assert_holds, message, polar, read, rows_of, write
 
 LINE = Line(kv=345, r_ohm=4, x_ohm=45, b_us=520)
 ABC = np.exp(-2j * np.pi / 3 * np.arange(3))[:, None]
@@ -147,6 +149,14 @@ def test_one_instrument_that_is_rolled(instrument):
 
 
 @pytest.mark.parametrize("b_us", [520, 0])
+def test_swapped_voltages_with_and_without_charging(b_us):
+    line = replace(LINE, b_us=b_us)
+    phases = three_phases(45, line=line)
+    phases[VS] = phases[VS, [2, 1, 0]]
+    assert faults(phases, line) == ["Phases A and C of the VTs at OAK are swapped."]
+
+
+@pytest.mark.parametrize("b_us", [520, 0])
 def test_a_fault_that_both_ends_share(b_us):
     line = replace(LINE, b_us=b_us)
     reversed_, swapped = three_phases(45, line=line), three_phases(45, line=line)
@@ -209,3 +219,34 @@ def test_ends_with_no_phase_in_common_are_not_compared():
     assert faults(phases) == [
         "The currents are dead or not recorded for phases B and C at OAK, and for phase A at ELM."
     ]
+
+
+def export(path, phases, left_out=()):
+    header, columns = ["time"], [np.arange(phases.shape[-1]) / 30]
+    for instrument, letter in product((VS, IS, VR, IR), "ABC"):
+        name = f"{PLACES[instrument]} {KINDS[instrument][0].replace('C', 'I')}{letter}"
+        if name not in left_out:
+            header += [f"{name} Magnitude", f"{name} Angle"]
+            columns += polar(phases[instrument, "ABC".index(letter)])
+    return read(write(path, header, *rows_of(*columns)), line=LINE)
+
+
+@pytest.mark.parametrize("rotation", [[0, 1, 2], [0, 2, 1]], ids=["abc", "acb"])
+@pytest.mark.parametrize("lost", [["ELM VB"], ["OAK IA"], ["OAK VA", "OAK VB", "OAK IA", "OAK IB"]])
+@pytest.mark.parametrize("dead", [False, True])
+def test_a_file_without_a_phase_gives_what_its_arrays_give(tmp_path, lost, dead, rotation):
+    true = three_phases(45, amps=20, stray_amps=20)[:, rotation]
+    phases = true.copy()
+    for name in lost:
+        phases[2 * (name[4] == "I") + (name[:3] == "ELM"), "ABC".index(name[5])] = 0
+    recording = export(tmp_path / "a.csv", phases, () if dead else lost)
+    code = "missing_phase" if len(lost) == 1 else "single_phase"
+    assert f"at {lost[0][:3]}." in message(recording, code)
+    assert_holds(recording, whole(checked(phases)).phasors)
+
+
+def test_a_files_stations_are_named_in_its_faults(tmp_path):
+    phases = three_phases(45)
+    phases[VR] = phases[VR, [1, 0, 2]]
+    found = message(export(tmp_path / "a.csv", phases), "wiring")
+    assert found.startswith("Phases A and B of the VTs at ELM are swapped.")

@@ -74,7 +74,8 @@ def _like_with_like(
     notes: Notes,
 ) -> FrameStore:
     """A phase differs from the positive sequence by more than a bias, so both ends use the same phases."""
-    weights: dict[int, Complexes] = {}
+    # For each phasor that is made anew, the share in it of each phase of each instrument.
+    weights: dict[str, Complexes] = {}
     for names, kind in _KINDS.items():
         lacking = [name for name in names if 0 < len(recorded[name]) < len(PHASES)]
         if not lacking:
@@ -84,11 +85,10 @@ def _like_with_like(
         if all(name in own_sequence for name in lacking):
             notes.add("own_sequence", f"{fact} The PMU's own positive sequence was used.", "warning")
         elif shared:
-            for name in names:
-                weights[PHASORS.index(name)] = _weights(shared, recording)
+            weights |= _stand_ins(names, lacking, shared, recording)
             message = (
-                f"{fact} The ends' {kind} were compared on {_phase_words(shared)} alone, in place of the "
-                "positive sequence. The line's unbalance then shows in R, X and B, and may pass for a bias."
+                f"{fact} The ends' {kind} were compared on {_phase_words(shared)} alone. The line's "
+                "unbalance then shows in R, X and B, and may pass for a bias."
             )
             notes.add("single_phase" if len(shared) == 1 else "missing_phase", message, "warning")
         else:
@@ -101,11 +101,21 @@ def _like_with_like(
     def compared(frames: Frames) -> Frames:
         assert frames.phases is not None
         phasors = frames.phasors.copy()
-        for row, weight in weights.items():
-            phasors[row] = weight @ frames.phases[row]
+        for name, weight in weights.items():
+            phasors[PHASORS.index(name)] = np.tensordot(weight, frames.phases, 2)
         return Frames(frames.time_ns, phasors)
 
     return mapped(store, compared)
+
+
+def _stand_ins(
+    names: Sequence[str], lacking: Sequence[str], shared: Sequence[str], recording: Recording
+) -> dict[str, Complexes]:
+    """The shared phases' mean, less the unbalance in it if the other end has all three to show that."""
+    own = _weights(shared, recording)
+    unbalance = (own - _weights(PHASES, recording)) * (-1 if names == CURRENTS else 1)
+    whole = np.isin(PHASORS, [name for name in names if name not in lacking])
+    return {name: np.outer(np.isin(PHASORS, name), own) - np.outer(whole, unbalance) for name in lacking}
 
 
 def _weights(phases: Sequence[str], recording: Recording) -> Complexes:

@@ -207,9 +207,12 @@ def test_without_a_phase_both_ends_use_the_other_two(instrument, pair, blank):
     (finding,) = recording.findings
     assert (finding.code, finding.level) == ("missing_phase", "warning")
     assert f"phase B at {PLACES[instrument]}" in finding.message
-    expected = (in_volts(true) / ABC).mean(axis=1)
-    expected[pair] = (in_volts(true) / ABC)[pair][:, [0, 2]].mean(axis=1)
-    np.testing.assert_allclose(whole(recording).phasors, expected)
+    views, found = in_volts(true) / ABC, whole(recording).phasors
+    others = [at for at in range(4) if at != instrument]
+    np.testing.assert_allclose(found[others], views[others].mean(axis=1))
+    # The voltage drop, or the current balance, is that of phases A and C.
+    signs = [1, -1 if instrument == VR else 1]
+    np.testing.assert_allclose(signs @ found[pair], signs @ views[pair][:, [0, 2]].mean(axis=1))
     assert whole(recording).phases is None
 
 

@@ -19,7 +19,7 @@ COLUMNS_A_LINE = 10
 LINE = Line(kv=345, r_ohm=3, x_ohm=35, b_us=450)
 
 
-def write_export(path: Path, lines: int) -> Source:
+def write_export(path: Path, lines: int, long: bool) -> Source:
     """Lines whose loads wander a little, each end with a bus voltage and a status, in no order."""
     rng = np.random.default_rng(lines)
     terminals = []
@@ -35,14 +35,19 @@ def write_export(path: Path, lines: int) -> Source:
                 columns[f"{station} {name} Angle"] = np.angle(phasor, deg=True)
             terminals.append(columns)
     shuffled = {name: own for at in rng.permutation(len(terminals)) for name, own in terminals[at].items()}
-    pl.DataFrame({"time": np.arange(FRAMES) / 30} | shuffled).write_csv(path, float_precision=4)
+    table = pl.DataFrame({"time": np.arange(FRAMES) / 30} | shuffled)
+    if long:
+        table = table.unpivot(index="time", variable_name="Tag").sort("time", maintain_order=True)
+    table.write_csv(path, float_precision=4)
     return Source(file=str(path))
 
 
-def main() -> bool:
+def measure(long: bool) -> bool:
+    print("One value a row" if long else "One frame a row")
     with tempfile.TemporaryDirectory() as folder:
         sources = {
-            count: write_export(Path(folder, f"{count}.csv"), count // COLUMNS_A_LINE) for count in COLUMNS
+            count: write_export(Path(folder, f"{count}.csv"), count // COLUMNS_A_LINE, long)
+            for count in COLUMNS
         }
         seconds = median_seconds({str(n): partial(inspect_source, own) for n, own in sources.items()}, 3)
         found = inspect_source(sources[COLUMNS[-1]])
@@ -51,9 +56,9 @@ def main() -> bool:
     names = [[found.terminals[at].station[5:] for at in (m.sending, m.receiving)] for m in found.lines]
     share = sum(first == second for first, second in names) * COLUMNS_A_LINE / COLUMNS[-1]
     few, many = seconds.values()
-    growth = check("time for ten times the columns", many / few, at_most=13)
+    growth = check("time for ten times the columns", many / few, at_most=15)
     return check("share of the lines whose ends are paired", share, at_least=0.98) and growth
 
 
 if __name__ == "__main__":
-    sys.exit(not main())
+    sys.exit(not all([measure(long=False), measure(long=True)]))

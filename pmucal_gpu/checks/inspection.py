@@ -126,12 +126,10 @@ def _plan(source: Source) -> Plan:
 
 def _first_frames(plan: Plan, progress: Progress) -> Iterator[tuple[TerminalView, FirstFrames]]:
     for file, (export, choices) in enumerate(plan):
-        start = _beginning(export, choices)
-        reads = []
-        for choice in choices:
+        reads: list[tuple[Terminal, Rows]] = []
+        for start, choice in _beginnings(export, choices):
             progress("Reading terminals", len(reads), len(choices))
-            own = choice if start is export else partial(_fixed, choice(export.first))
-            read = read_terminals(start, own, no_progress, _FIRST_FRAMES)
+            read = read_terminals(start, choice, no_progress, _FIRST_FRAMES)
             reads.append((read.terminals[0], read.spool.read(0, _FIRST_FRAMES)))
         # Small angles pass for radians, unless most other terminals show that the file is in degrees.
         turned = sum(t.voltage.polar and np.any(np.abs(rows.values[:, 1::2]) > 6.3) for t, rows in reads)
@@ -169,11 +167,15 @@ def _fixed(terminals: Sequence[Terminal], _: Layout) -> Sequence[Terminal]:
     return terminals
 
 
-def _beginning(export: Export, choices: Sequence[TerminalChooser]) -> Export:
-    """Terminals that share their rows are parsed once, and not once for each."""
+def _beginnings(
+    export: Export, choices: Sequence[TerminalChooser]
+) -> Iterator[tuple[Export, TerminalChooser]]:
+    """Many terminals that share their time columns are parsed at once, and not once for each."""
     terminals = [terminal for choice in choices for terminal in choice(export.first)]
-    shared = export.first.key_column is None and len({terminal.time for terminal in terminals}) == 1
-    return export.beginning(terminals, _FIRST_FRAMES) if shared and len(terminals) > 2 else export
+    if len(terminals) <= 2 or len({terminal.time for terminal in terminals}) > 1:
+        return ((export, choice) for choice in choices)
+    starts = zip(export.beginnings(terminals, _FIRST_FRAMES), terminals, strict=True)
+    return ((start, partial(_fixed, [terminal])) for start, terminal in starts)
 
 
 def _file_view(export: Export, read: TerminalRows | None) -> FileView:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -17,8 +17,8 @@ from pmucal_gpu.io.decoding import reading
 from pmucal_gpu.io.extraction import Extractor, FlagTally, UnreadableRows
 from pmucal_gpu.io.files import expand
 from pmucal_gpu.io.formats import open_table
-from pmucal_gpu.io.formats.table import FirstRows
 from pmucal_gpu.io.layout.detect import Layout, detect_layout
+from pmucal_gpu.io.layout.headings import has_type_row
 from pmucal_gpu.io.layout.terminals import Terminal
 from pmucal_gpu.io.names import time_role
 from pmucal_gpu.io.notes import Notes
@@ -54,14 +54,18 @@ class Export:
         yield self.first
         yield from map(self._layout, self.paths[1:])
 
-    def beginning(self, terminals: Sequence[Terminal], rows: int) -> "Export":
-        """The first rows of a wide table, held in memory so that each terminal can be read from them."""
-        numbers = sorted({column for terminal in terminals for column in terminal.columns})
-        others = sorted({c for t in terminals for c in (*t.time, *(flag.column for flag in t.status))})
-        short = copy(self)
-        short.first = replace(self.first, table=FirstRows(self.first.table, numbers, others, rows))
-        short.paths, short.counts_from_name = self.paths[:1], self.counts_from_name
-        return short
+    def beginnings(self, terminals: Sequence[Terminal], frames: int) -> Iterator["Export"]:
+        """For each terminal, an export of its first frames alone."""
+        for layout in self.first.beginnings(terminals, frames):
+            short = copy(self)
+            short.first, short.paths = layout, self.paths[:1]
+            short.counts_from_name, short.month_first = self.counts_from_name, self.month_first
+            yield short
+
+    @cached_property
+    def month_first(self) -> bool:
+        """As under the header of WECC JSIS."""
+        return has_type_row(self.first.columns)
 
     @cached_property
     def counts_from_name(self) -> bool:
@@ -78,7 +82,7 @@ class Export:
         # Elsewhere a name may as well hold the time of the export, which matters only where the ends differ.
         names = filter(None, (self.source.file, self.source.file_r))
         starts = {start_in_name(expand(name)[0], order) for name in names}
-        return None not in starts and (self.first.month_first or len(starts) > 1) and first < _LATEST_START_S
+        return None not in starts and (self.month_first or len(starts) > 1) and first < _LATEST_START_S
 
     def _layout(self, path: Path) -> Layout:
         return detect_layout(open_table(path, self.source.encoding, self.source.date_order))
@@ -109,7 +113,7 @@ def read_terminals(
     export: Export, choose: TerminalChooser, progress: Progress, enough: int | None = None
 ) -> TerminalRows:
     """With `enough`, stop soon after that many frames."""
-    order: DateOrder | None = "mdy" if export.first.month_first else None
+    order: DateOrder | None = "mdy" if export.month_first else None
     tally = None if export.source.ignore_status else FlagTally(export.source.status_base)
     # Each new order explains more of the dates than the last, and there are three. Flags may add a pass.
     for _ in range(5):
@@ -164,7 +168,7 @@ def _read(
         if enough and seen.min() >= enough:
             break
         before += size
-    clock.finish(export.first.month_first)
+    clock.finish(export.month_first)
     if damage.count:
         first = damage.first.removeprefix(f"{export.name}, ")
         notes.add(

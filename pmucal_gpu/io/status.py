@@ -82,9 +82,9 @@ class Interpretation:
         self.findings.append(Finding(code, message, level))
 
 
-def flag_named(column: int, text: str, anywhere: bool = False) -> tuple[Flag, str] | None:
-    """The flag that a name ends with, or else holds, and the rest of the name."""
-    found = [(word, _FLAG_WORD.fullmatch(word[0].lower())) for word in split_words(text[:300])]
+def flag_named(column: int, text: str, anywhere: bool = False, skipped: int = 0) -> tuple[Flag, str] | None:
+    """The flag that a name ends with or holds, and the rest of the name. `skipped` words are no flag."""
+    found = [(word, _FLAG_WORD.fullmatch(word[0].lower())) for word in split_words(text[:300])[skipped:]]
     runs = [list(run) for known, run in groupby(found, lambda pair: bool(pair[1])) if known]
     for run in reversed(runs):
         if not anywhere and run[-1] is not found[-1]:

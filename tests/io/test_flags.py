@@ -129,6 +129,13 @@ def test_typed_flags_in_parquet(tmp_path):
     assert_holds(read(tmp_path / "a.parquet"), SOUND[:, 1:], {"status_not_in_sync": 40, "status_bad_data": 1})
 
 
+def test_a_stations_name_is_no_flag(tmp_path):
+    header = ["time"] + [f"{name} {cell}" for name in ("Good Hope", "Water Gap") for cell in ONE_END[1:]]
+    header += ["Good Hope Digitals", "Water Gap Status"]
+    rows = rows_of(ISO, *both_columns(), [0] * COUNT, np.where(MARKED, 0x2000, 0x0800))
+    assert_holds(read(write(tmp_path / "a.csv", header, *rows)), SOUND, {"status_not_in_sync": 40})
+
+
 def test_a_late_value_settles_the_earlier_ones(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK_BYTES", 2000)
     words = ["0200"] * 100 + ["0000"] * (COUNT - 100)

@@ -57,10 +57,23 @@ def test_the_suggested_command_runs(tmp_path):
     assert json.loads(pmucal(*shlex.split(command)[1:], "--json").stdout)["status"] == "healthy"
 
 
-def test_ends_are_paired_among_many_terminals(tmp_path):
-    found = inspect_source(write_export(tmp_path / "a.csv", 12))
+@pytest.mark.parametrize("long", [False, True])
+def test_ends_are_paired_among_many_terminals(tmp_path, long):
+    found = inspect_source(write_export(tmp_path / "a.csv", 9, long))
     pairs = [sorted(found.terminals[at].station for at in (m.sending, m.receiving)) for m in found.lines]
-    assert sorted(pairs) == sorted([f"North{line}", f"South{line}"] for line in range(12))
+    assert sorted(pairs) == sorted([f"North{line}", f"South{line}"] for line in range(9))
+
+
+def test_stacked_terminals_are_paired(tmp_path):
+    lines = {("Oak", "Elm"): TRUE, ("Ash", "Fir"): phasors(seed=5)}
+    rows = [
+        row
+        for names, values in lines.items()
+        for end, name in enumerate(names)
+        for row in rows_of(ISO, [name] * COUNT, *end_columns(end, values))
+    ]
+    path = write(tmp_path / "a.csv", ["time", "station", *ONE_END[1:]], *sorted(rows))
+    assert {frozenset(pair) for pair in looked_at(path)[1]} == set(map(frozenset, lines))
 
 
 def test_a_file_for_each_end(tmp_path):

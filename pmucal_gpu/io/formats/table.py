@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -98,19 +98,13 @@ class SlicedTable(Table):
             yield Block(self.cells(columns, start, stop), self.first_row + start, stop / self.height)
 
 
-class FirstRows(Table):
-    """The start of another table, in memory."""
+class HeldRows(Table):
+    """Some rows of another table, in memory."""
 
-    def __init__(self, table: Table, numbers: Sequence[int], others: Sequence[int], rows: int) -> None:
+    def __init__(self, table: Table, blocks: Sequence[Block]) -> None:
         super().__init__(table.path, table.columns)
-        self._table, self.decimal_comma, self.row_word = table, table.decimal_comma, table.row_word
-        self._blocks = []
-        for block in table.blocks(numbers, others):
-            cells = {column: own.head(rows) for column, own in block.cells.items()}
-            overfull = None if block.overfull is None else block.overfull[:rows]
-            self._blocks.append(replace(block, cells=cells, overfull=overfull))
-            if (rows := rows - len(cells[numbers[0]])) <= 0:
-                break
+        self._table, self._blocks = table, blocks
+        self.decimal_comma, self.row_word = table.decimal_comma, table.row_word
 
     def sample(self, column: int) -> list[str]:
         return self._table.sample(column)

@@ -1,7 +1,7 @@
 """A table's layout: wide, with one frame a row; stacked, with one terminal; or long, with one value."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,8 +12,8 @@ import polars as pl
 from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.io.cells import parse_number
-from pmucal_gpu.io.formats.table import MOST_COLUMNS, SAMPLE_ROWS, Column, Table, as_text
-from pmucal_gpu.io.layout.headings import find_terminals, has_type_row, nominal_frequency
+from pmucal_gpu.io.formats.table import MOST_COLUMNS, SAMPLE_ROWS, Block, Column, HeldRows, Table, as_text
+from pmucal_gpu.io.layout.headings import find_terminals, nominal_frequency
 from pmucal_gpu.io.layout.terminals import FoundTerminals, Terminal
 from pmucal_gpu.io.layout.times import TimeColumns
 from pmucal_gpu.io.names import words
@@ -55,10 +55,6 @@ class Layout:
     def frequency_hz(self) -> float | None:
         return self.table.frequency_hz or nominal_frequency(self.columns, self.sample)
 
-    @cached_property
-    def month_first(self) -> bool:
-        return has_type_row(self.columns)
-
     def sample(self, column: int) -> Floats:
         """A column's first values, NaN where there is none."""
         if column not in self._samples:
@@ -88,6 +84,30 @@ class Layout:
         if terminal.time:
             return terminal
         return self._times.timed(terminal, len(self.table.columns) if self.is_long else min(terminal.columns))
+
+    def beginnings(self, terminals: Sequence[Terminal], frames: int) -> Iterator["Layout"]:
+        """For each of many terminals, its first frames in memory. The file is parsed once for all."""
+        others = {column for terminal in terminals for column in terminal.time}
+        numbers = {column for terminal in terminals for column in terminal.columns}
+        if self.value_column is None:
+            others |= {flag.column for terminal in terminals for flag in terminal.status}
+        else:
+            numbers = {self.value_column}
+        if self.key_column is not None:
+            others.add(self.key_column)
+        blocks = self.table.blocks(sorted(numbers), sorted(others))
+        if self.key_column is None:
+            yield from [replace(self, table=HeldRows(self.table, list(_first_rows(blocks, frames))))] * len(
+                terminals
+            )
+            return
+        rows = _first_rows_by_key(blocks, self.key_column, frames)
+        for terminal in terminals:
+            columns = (*terminal.columns, *(flag.column for flag in terminal.status))
+            keys = [self.columns[column].name for column in columns] if self.is_long else [terminal.key]
+            own = pl.concat([rows[key] for key in keys]).drop("key")
+            block = Block({int(cells.name): cells for cells in own}, 1, 1.0)
+            yield replace(self, table=HeldRows(self.table, [block]))
 
     @cached_property
     def _times(self) -> TimeColumns:
@@ -122,6 +142,26 @@ def detect_layout(table: Table) -> Layout:
 def key_cells(cells: pl.Series) -> pl.Series:
     """A spreadsheet may write the key 12 as 12.0."""
     return cells.cast(pl.String).str.strip_chars(' \t\r"').str.strip_suffix(".0").str.strip_suffix(",0")
+
+
+def _first_rows(blocks: Iterator[Block], count: int) -> Iterator[Block]:
+    for block in blocks:
+        cells = {column: own.head(count) for column, own in block.cells.items()}
+        yield replace(block, cells=cells, overfull=None if block.overfull is None else block.overfull[:count])
+        if (count := count - max(map(len, cells.values()))) <= 0:
+            return
+
+
+def _first_rows_by_key(blocks: Iterator[Block], key_column: int, count: int) -> dict[object, pl.DataFrame]:
+    """Their columns are named by position, beside "key"."""
+    kept: list[pl.DataFrame] = []
+    for block in blocks:
+        cells = {str(column): own for column, own in block.cells.items()}
+        rows = pl.concat(
+            [*kept, pl.DataFrame(cells | {"key": key_cells(block.cells[key_column])})], how="vertical_relaxed"
+        )
+        kept = [rows.filter(pl.int_range(pl.len()).over("key") < count)]
+    return {key: own for rows in kept for (key,), own in rows.partition_by("key", as_dict=True).items()}
 
 
 def _distinct(table: Table, columns: Sequence[int]) -> list[tuple[str, ...]]:

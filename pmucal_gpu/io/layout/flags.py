@@ -11,7 +11,7 @@ from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.io.formats.table import Column
 from pmucal_gpu.io.layout.phases import Sampler
 from pmucal_gpu.io.layout.terminals import Terminal
-from pmucal_gpu.io.names import STATUS, TIME_QUALITY, end_name, signal_of, untagged, words
+from pmucal_gpu.io.names import STATUS, TIME_QUALITY, end_name, signal_of, split_words, untagged, words
 from pmucal_gpu.io.status import Flag, flag_named, quoted
 
 # Switchgear has a status too, which says nothing of the readings.
@@ -27,13 +27,16 @@ Owners = dict[Flag, set[Words]]
 def find_flags(columns: Sequence[Column], sample: Sampler, switches: Collection[int] = ()) -> Owners:
     """`switches` are the columns of true and false, which look like flags whatever their names."""
     tagged = any(signal_of(column.name).station for column in columns)
+    signals = (signal_of(column.name) for column in columns if not flag_named(0, column.name))
+    stems = {_spelled(signal.stem) for signal in signals if signal.quantity}
+    stations = {stem[:length] for stem in stems for length in range(1, len(stem) + 1)}
     found: Owners = {}
     for at, column in enumerate(columns):
         if column.signal:
             if kind := {STATUS: "word", TIME_QUALITY: "time_quality"}.get(column.signal.quantity):
                 found[Flag(at, kind, certain=True)] = {words(column.signal.station)} - {()}
             continue
-        named = list(_flags_in(at, column, tagged)) or [(Flag(at, "grade"), "")] * (at in switches)
+        named = list(_flags_in(at, column, tagged, stations)) or [(Flag(at, "grade"), "")] * (at in switches)
         # Flags are whole numbers, unlike a frequency error.
         if named and not np.any(np.nan_to_num(sample(at)) % 1):
             owners = {words(end_name(signal_of(owner).stem)) for _, owner in named} - {()}
@@ -42,15 +45,22 @@ def find_flags(columns: Sequence[Column], sample: Sampler, switches: Collection[
     return found
 
 
-def _flags_in(at: int, column: Column, tagged: bool) -> Iterator[tuple[Flag, str]]:
+def _flags_in(at: int, column: Column, tagged: bool, stations: set[Words]) -> Iterator[tuple[Flag, str]]:
     name = untagged(column.name)
     if tagged and (tag := _STATUS_TAG.fullmatch(name)):
         yield Flag(at, "word"), tag[1]
-    if named := flag_named(at, name, anywhere=not signal_of(name).quantity):
-        yield named
+    # A station may be called Good Hope or Water Gap.
+    spelled = _spelled(name)
+    skipped = max((length for length in range(len(spelled)) if spelled[:length] in stations), default=0)
+    if own := flag_named(at, name, not signal_of(name).quantity, skipped):
+        yield own
     for note in column.notes[:4]:
         if named := flag_named(at, note):
-            yield named[0], named[1] or (own[1] if (own := flag_named(at, name)) else name)
+            yield named[0], named[1] or (own[1] if own else name)
+
+
+def _spelled(name: str) -> Words:
+    return tuple(word[0].lower() for word in split_words(name[:300]))
 
 
 def with_flags(terminals: Sequence[Terminal], flags: Owners, columns: Sequence[Column]) -> list[Terminal]:

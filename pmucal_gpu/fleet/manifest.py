@@ -161,8 +161,9 @@ class _RowReader:
         cells = dict.fromkeys(_COLUMNS, "") | dict(
             zip(self._columns, map(_as_typed, row.cells), strict=False)
         )
-        # A spreadsheet may write bus 12 as 12.0, and in only one of the two columns.
-        cells |= {name: re.sub(r"^(\d+)[.,]0$", r"\1", cells[name]) for name in _BUSES}
+        # A spreadsheet may write bus 12 as 12.0, and in only one of the two columns. Pasted names may
+        # have no-break spaces.
+        cells |= {name: re.sub(r"^(\d+)[.,]0$", r"\1", " ".join(cells[name].split())) for name in _BUSES}
         self._check_names(cells)
         line, source, own, place = (
             self._values(_OPTIONS[group], cells) for group in (Line, Source, Settings, Entry)

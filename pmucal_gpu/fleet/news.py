@@ -19,6 +19,8 @@ from pmucal_gpu.store.nights import DAY_S, Fault, History, LineState, News, News
 
 # The least probability of a fault at which a channel is a candidate.
 _CANDIDATE = 0.05
+# Stands for a fault with no suspects: data that fits no line, or a verdict of the paper's method.
+_UNNAMED = ""
 _LEAST_LAG_S = DAY_S / 2
 
 
@@ -48,40 +50,57 @@ def news_of_night(state: LineState, label: LineLabel, night: Night, run: int) ->
 def _faults(state: LineState, label: LineLabel, night: Night) -> tuple[dict[str, Fault], list[News]]:
     """Faults go by the disagreement that shows them, so that learning which end is at fault is no news."""
     line, tonight = label.overview, History(nights=(night,))
-    if line.status not in ("healthy", "biased", "ambiguous"):
+    if line.status == "insufficient_data":
         return state.faults, []
-    candidates = {} if line.status == "healthy" else _candidates(line.phase_bias or line.bias)
+    candidates = _candidates(line.phase_bias or line.bias) if line.status in ("biased", "ambiguous") else {}
+    if line.status != "healthy" and not candidates:
+        news = [] if _UNNAMED in state.faults else [_new_fault(label, night, ())]
+        return state.faults | {_UNNAMED: Fault((), 0.0)}, news
     chances = {quantity: sum(channels.values()) for quantity, channels in candidates.items()}
     likely = [quantity for quantity in chances if chances[quantity] >= min(SUSPECT, max(chances.values()))]
     gone = [
         quantity
         for quantity, fault in state.faults.items()
-        if not _among(quantity, likely) and _has_moved(fault.size, *tonight.series(quantity)[0])
+        if quantity == _UNNAMED
+        or (not _among(quantity, likely) and _has_moved(fault.size, *tonight.series(quantity)[0]))
     ]
     # On a line that is healthy again, the other readings of its fault have gone with it.
-    gone = list(state.faults) if gone and not likely else gone
+    gone = list(state.faults) if {*gone} - {_UNNAMED} and not likely else gone
     standing = {quantity: fault for quantity, fault in state.faults.items() if quantity not in gone}
     fresh = [quantity for quantity in likely if not _among(quantity, standing)]
     # Beside a known fault, a doubtful second one is most often another reading of the first.
     if len(fresh) < len(likely):
         fresh = [quantity for quantity in fresh if chances[quantity] >= SURE]
 
-    news, when = [], f" in the recording of {day_of(night.start_s, night.end_s)}" if night.dated else ""
+    news = []
     if fresh:
         names = tuple(name for each in candidates if not _among(each, standing) for name in candidates[each])
-        message = line.verdict + (f" First seen{when}." if when else "")
-        news.append(News(line=label.name, code="new_fault", channels=names, message=message))
-    if gone:
-        names = tuple(name for quantity in gone for name in state.faults[quantity].channels)
-        places = Names(line.stations).instruments(names)
-        message = (
-            f"The fault of {listed(places, 'or') if len(places) < 4 else 'this line'} no longer shows{when}."
+        news.append(_new_fault(label, night, names))
+    # A fault that had no name may be the one that has now got one.
+    if gone and not (gone == [_UNNAMED] and likely):
+        news.append(
+            _cleared(label, night, tuple(name for each in gone for name in state.faults[each].channels))
         )
-        news.append(News(line=label.name, code="cleared", channels=names, message=message))
     for quantity in likely:
         if quantity in standing or quantity in fresh:
             standing[quantity] = Fault(tuple(candidates[quantity]), float(tonight.series(quantity)[0, 0]))
     return standing, news
+
+
+def _new_fault(label: LineLabel, night: Night, channels: tuple[str, ...]) -> News:
+    message = label.overview.verdict + (f" First seen{_in_recording(night)}." if night.dated else "")
+    return News(line=label.name, code="new_fault", channels=channels, message=message)
+
+
+def _cleared(label: LineLabel, night: Night, channels: tuple[str, ...]) -> News:
+    suspects = Names(label.overview.stations).instruments(channels)
+    whose = f" of {listed(suspects, 'or')}" if 0 < len(suspects) < 4 else ""
+    message = f"The fault{whose} no longer shows{_in_recording(night)}."
+    return News(line=label.name, code="cleared", channels=channels, message=message)
+
+
+def _in_recording(night: Night) -> str:
+    return f" in the recording of {day_of(night.start_s, night.end_s)}" if night.dated else ""
 
 
 def _candidates(biases: dict[str, Bias]) -> dict[str, dict[str, float]]:

@@ -23,7 +23,7 @@ from pmucal_gpu.fleet.news import is_future, news_of_night
 from pmucal_gpu.report.overview import FleetRow
 from pmucal_gpu.report.summary import csv_row, history_cells
 from pmucal_gpu.result import Result
-from pmucal_gpu.store.archive import MOST_NIGHTS_READ, Archive, opened_archive
+from pmucal_gpu.store.archive import Archive, opened_archive
 from pmucal_gpu.store.codec import encode
 from pmucal_gpu.store.files import write_whole
 from pmucal_gpu.store.nights import History, LineState, News
@@ -92,7 +92,7 @@ class StoredFleet:
     def has_failed(self, name: str) -> bool:
         return not self.good_label(name) or (name in self.unstored and self.unstored[name].status == "failed")
 
-    def history(self, name: str, most: int = MOST_NIGHTS_READ) -> History:
+    def history(self, name: str, most: int | None = None) -> History:
         state, label = self.states[name], self.good_label(name)
         marks = merged(state.marks, label.marks) if label and label.key != state.told else state.marks
         failure = state.failure if label else ""

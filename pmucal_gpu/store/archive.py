@@ -19,7 +19,6 @@ from pmucal_gpu.store.files import refusing_damage
 from pmucal_gpu.store.nights import LineState, News, Night
 
 FORMAT = 1
-MOST_NIGHTS_READ = 400
 _APPLICATION_ID = int.from_bytes(b"PMUC")
 _WAIT_S = 30
 _COPY_BYTES = 1 << 20
@@ -82,10 +81,10 @@ class Archive:
         with refusing_damage(path):
             check_format({"format": self._one("PRAGMA user_version")}, "archive", FORMAT)
 
-    def nights(self, line: str, most: int = MOST_NIGHTS_READ) -> tuple[Night, ...]:
-        """The latest, oldest first."""
+    def nights(self, line: str, most: int | None = None) -> tuple[Night, ...]:
+        """All, or the latest, oldest first."""
         query = "SELECT * FROM nights WHERE line = ? ORDER BY start_s DESC, end_s DESC LIMIT ?"
-        return _nights(reversed(self._sql(query, (line, most)).fetchall()))
+        return _nights(reversed(self._sql(query, (line, most or -1)).fetchall()))
 
     def put(self, line: str, night: Night, csv_row: bytes, cells: int) -> bool:
         """Store a night and its row of the export, in place of the same recording. True for new data."""

@@ -160,6 +160,8 @@ def test_letters_that_may_be_misread_get_a_warning(name, doubt, read, caplog):
 def test_a_bus_number_keeps_its_meaning_with_a_decimal_point(read):
     (entry,) = read(f"{HEADER},from_bus,to_bus\na,a.csv,345,3,35,450,1.0,2.10\n", network=True)
     assert (entry.from_bus, entry.to_bus) == ("1", "2.10")
+    (entry,) = read(f"{HEADER},from_bus,to_bus\na,a.csv,345,3,35,450,Elm\xa0St,Oak  St\n", network=True)
+    assert (entry.from_bus, entry.to_bus) == ("Elm St", "Oak St")
 
 
 def test_rows_without_a_file_are_named_and_cost_the_others_nothing(read, caplog):

@@ -10,7 +10,7 @@ from pmucal_gpu import PmucalError, load_result
 from pmucal_gpu.cli import app
 from pmucal_gpu.fleet import following, read_fleet
 from pmucal_gpu.result import Change
-from tests.fleet.nights import MARCH_FIRST_S, QUICK, Site
+from tests.fleet.nights import BASE, MARCH_FIRST_S, QUICK, Site
 
 
 @pytest.fixture
@@ -48,6 +48,21 @@ def test_a_fault_of_the_first_recording_is_no_news_but_a_second_one_is(tmp_path)
     site.export(3, ir_ang=0.015, is_mag=0.02)
     ((_, code, channels),) = of_faults(site.run().news)
     assert (code, "is_mag" in channels, "ir_ang" in channels) == ("new_fault", True, False)
+
+
+def test_data_that_stops_fitting_a_line_is_news(tmp_path):
+    site, told = Site(tmp_path, "a"), []
+    for night, x_ohm in enumerate([1, 0.3, 0.3, 1], 1):
+        site.rows["a"]["x_ohm"] = x_ohm * BASE.reference.x_ohm
+        site.export(night)
+        fleet = site.run()
+        told.append((fleet.lines["a"].status, of_faults(fleet.news)))
+    assert told == [
+        ("healthy", []),
+        ("model_mismatch", [("a", "new_fault", ())]),
+        ("model_mismatch", []),
+        ("healthy", [("a", "cleared", ())]),
+    ]
 
 
 def test_a_fault_that_a_looser_class_hides_has_not_cleared(site):

@@ -164,6 +164,17 @@ def test_the_positive_sequence_is_the_large_one(tmp_path, labels, deg):
     assert frames_of(recording).phases is None
 
 
+def test_numbered_channels_with_one_current(tmp_path):
+    header, columns = ["time"], [SECONDS]
+    for end, name in enumerate(("OAK", "ELM")):
+        for number, phasor in enumerate([*three_phases(TRUE[end]), TRUE[end], TRUE[end + 2]]):
+            header += [f"{name} CH{number} {'VI'[number // 4]} {part}" for part in ("mag", "ang")]
+            columns += polar(phasor)
+    recording = read(write(tmp_path / "a.csv", header, *rows_of(*columns)))
+    assert_holds(recording)
+    assert "'OAK CH3 V mag' as the positive sequence" in message(recording, "phase_choice")
+
+
 def terminals(path):
     layout = detect_layout(open_table(path, None))
     return [layout.timed(terminal) for terminal in layout.terminals()]

@@ -171,18 +171,23 @@ def _by_spacing(pairs: Sequence[_Pair]) -> None:
                     pair.stem, pair.phase, pair.by_data = stem, phase, True
         for at, first in enumerate(run):
             if first.by_data and first.phase == "a":
-                _adopt_sequences(first, [*run[at + 3 : at + 6], *run[max(at - 3, 0) : at][::-1]])
+                _adopt_sequences(run[at : at + 3], [*run[at + 3 : at + 6], *run[max(at - 3, 0) : at][::-1]])
 
 
-def _adopt_sequences(phase_a: _Pair, neighbours: Sequence[_Pair]) -> None:
-    """Beside three phases and under their name, a phasor in line with phase A is the positive sequence."""
+def _adopt_sequences(phases: Sequence[_Pair], neighbours: Sequence[_Pair]) -> None:
+    """Beside three phases, a phasor of their size and in line with phase A is their positive sequence."""
+    first, size = phases[0], sum(pair.size for pair in phases) / 3
     for pair in neighbours:
-        if not pair.by_data and pair.stem == phase_a.stem:
-            radians = pair.may_be_radians and phase_a.may_be_radians
-            if _alike([pair, phase_a], 1.2) and _cosine(pair, phase_a, radians) > 0.98:
-                pair.phase, pair.by_data = "p", True
-            elif pair.size < _RESIDUAL * phase_a.size:
-                pair.phase = "n"
+        named = pair.stem == first.stem
+        # Under a name of its own it may be another bus's voltage, so it must match closely.
+        akin = pair.quantity == "v" and first.stem and first.stem == shared_start([pair.stem, first.stem])
+        if pair.by_data or not (named or akin):
+            continue
+        in_line = _cosine(pair, first, all(own.may_be_radians for own in (pair, *phases))) > 0.98
+        if in_line and abs(pair.size / size - 1) < (0.2 if named else 0.001):
+            pair.stem, pair.phase, pair.by_data = first.stem, "p", True
+        elif named and pair.size < _RESIDUAL * size:
+            pair.phase = "n"
 
 
 def _by_size(pairs: Sequence[_Pair]) -> None:

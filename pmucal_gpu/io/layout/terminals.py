@@ -13,9 +13,6 @@ from pmucal_gpu.io.names import ENDS, SEPARATORS, Signal, shared_start, words
 from pmucal_gpu.io.status import Flag
 from pmucal_gpu.model.channels import PHASES
 
-__all__ = ["ENDS", "SINGLE_PHASES", "FoundTerminals", "Phasor", "Terminal", "assemble"]
-
-SINGLE_PHASES = (("a",), ("b",), ("c",))
 _BETWEEN_PHASES = ("ab", "bc", "ca")
 _PART_WORDS = {"mag": "magnitude", "ang": "angle", "re": "real part", "im": "imaginary part"}
 _REPEAT = re.compile(r" #\d+$")

@@ -73,7 +73,8 @@ def _note_failures(stored: StoredFleet) -> None:
             stored.tell(News(line=name, code="failed", message=reason))
         elif before.failure and not reason:
             stored.note_purpose()
-        if reason != before.failure:
+        # A failed line's page states the age of its last good result.
+        if reason or before.failure:
             stored.forget_page(name)
             stored.update(name, failure=reason)
 

@@ -47,7 +47,8 @@ def trend_of(history: History, faulty: Collection[str] = ()) -> Trend | None:
         return None
     best = int(np.argmax(np.where(usable, scores + marked, -np.inf)))
     known = np.isfinite(values[best])
-    shown, time_s = values[best, known], history.time_s[known]
+    # Pages show how instruments read, which is the opposite of their corrections.
+    shown, time_s = -values[best, known], history.time_s[known]
     middle, span = (shown.max() + shown.min()) / 2, max(np.ptp(shown), least[best])
     y = _HEIGHT / 2 - (shown - middle) / span * (_HEIGHT - 2 * _MARGIN)
     return Trend(

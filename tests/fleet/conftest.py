@@ -11,7 +11,7 @@ from tests.fleet.fleets import outcome, read_rows, write_rows
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
     """The manifest of a fleet that tests must leave as it is."""
-    return write_demo_fleet(tmp_path_factory.mktemp("demo"), 24, frames=200)
+    return write_demo_fleet(tmp_path_factory.mktemp("demo"), 24, frames=200, phases=1)
 
 
 @pytest.fixture(scope="session")

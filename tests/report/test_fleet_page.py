@@ -105,7 +105,7 @@ def test_five_thousand_lines_stay_usable(page_of):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    manifest = write_demo_fleet(tmp_path_factory.mktemp("fleet"), 12, frames=200)
+    manifest = write_demo_fleet(tmp_path_factory.mktemp("fleet"), 12, frames=200, phases=1)
     rows = read_rows(manifest)
     write_rows(manifest, [*rows, rows[0] | {"name": "../线 #1", "file": "absent.csv"}])
     calibrate_fleet(manifest, manifest.parent / "out", network=True)
@@ -161,7 +161,7 @@ def test_nights_show_as_news_dates_and_trends(show, tmp_path):
     heights = page.locator(".spark polyline").evaluate_all("all => all.map(line => line.getBBox().height)")
     assert heights[0] == pytest.approx(24, abs=0.2)
     assert max(heights[1:]) < 8
-    assert page.locator(".spark + .note").first.inner_text().startswith("Is − Ir: −0.8")
+    assert page.locator(".spark + .note").first.inner_text().startswith("Is − Ir: +0.8")
     page.click(".tile.stale")
     assert page.locator(NAMES).all_inner_texts() == ["stopped"]
     page.set_viewport_size({"width": 360, "height": 700})

@@ -38,9 +38,14 @@ def test_the_summary_finds_what_was_planted(demo, unbroken):
     assert {row["status"] for row in summary[4:]} == {"healthy"}
     edits = [(row, name) for row in summary[4:] for name in row["ems_changes"].split()]
     assert edits
+    before = after = 0
     for row, name in edits:
         true = float(truth[row["name"]][name])
-        assert abs(float(row[f"{name}_proposed"]) - true) < abs(float(row[f"{name}_reference"]) - true)
+        assert float(row[f"{name}_low"]) < true < float(row[f"{name}_high"])
+        before += abs(float(row[f"{name}_reference"]) / true - 1)
+        after += abs(float(row[f"{name}_proposed"]) / true - 1)
+    # Singly, a reference just outside its interval may be nearer the truth than the estimate is.
+    assert after < before / 2
     assert all(f"lines/{name}.html" in unbroken for name in truth)
 
 

@@ -45,10 +45,12 @@ _FREE = 100.0
 class Agreement:
     """Squared standard deviations by which the ends disagree, with the recording taken one way round."""
 
-    corrected: float
-    uncorrected: float
+    corrected: float = 0.0
+    uncorrected: float = 0.0
     # The most that the corrections add to it in any one spell and phase.
-    worst_harm: float
+    worst_harm: float = 0.0
+    # What they leave in the best spell, which weather therefore does not explain.
+    lasting: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def agreements(recording: Recording, schedule: Schedule, line: CalibratedLine) -
     known = np.flatnonzero(schedule.is_known(sample.time_ns))
     live = known[live_frames(sample.per_unit(schedule.line)[:, known], _MOST_FRAMES)] if len(known) else known
     if len(live) < FEWEST_FRAMES:
-        return Agreement(0, 0, 0), Agreement(0, 0, 0)
+        return Agreement(), Agreement()
     readings = [
         _views(each.applied(_picked(sample, rows, live), recording.rotation))
         / np.array(phasor_bases(schedule.line))[:, None]
@@ -93,15 +95,21 @@ def agreements(recording: Recording, schedule: Schedule, line: CalibratedLine) -
         for each in (schedule, schedule.common_part())
     ]
     spells = np.array_split(np.arange(len(live)), np.clip(len(live) // _SHORTEST_SPELL, 1, _MOST_SPELLS))
+    views = range(len(readings[0]))
     scores = np.array(
         [
-            _scores([reading[view][:, spell] for reading in readings], line, one_phase=view > 0)
-            for view, spell in product(range(len(readings[0])), spells)
+            [_scores([reading[view][:, spell] for reading in readings], line, view > 0) for spell in spells]
+            for view in views
         ]
     )
     as_read, exchanged = (
-        Agreement(with_.sum() / len(spells), without.sum() / len(spells), (with_ - without).max())
-        for with_, without in scores.T.reshape(2, 2, -1)
+        Agreement(
+            corrected=with_.mean(axis=1).sum(),
+            uncorrected=without.mean(axis=1).sum(),
+            worst_harm=(with_ - without).max(),
+            lasting=with_.min(axis=1).max(),
+        )
+        for with_, without in np.moveaxis(scores, -1, 0).reshape(2, 2, len(views), len(spells))
     )
     return as_read, exchanged
 

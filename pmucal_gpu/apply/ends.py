@@ -17,7 +17,7 @@ Order = Literal["same", "exchanged", "unknown"]
 
 # In squared standard deviations: no more than chance, beyond doubt, and plain to see.
 CHANCE, _CLEAR, _PLAIN = 4.0, 9.0, 16.0
-_NO_FIT = 50.0
+_NO_FIT = 20.0
 
 
 def is_exchanged(
@@ -35,6 +35,7 @@ def is_exchanged(
     as_read, exchanged = agreements
     then, now = result.terminals or _terminals_of(result.source), recording.terminals
     by_name = _order_by_name(then, now)
+    by_name = "same" if by_name == "unknown" and source == result.source else by_name
     # The order of a wide export's columns says nothing. Flags, two files and the plain columns do.
     stated = (
         bool(source.sending or source.receiving or source.map or source.file_r) or now["s"].name in END_NAMES
@@ -70,7 +71,7 @@ def is_exchanged(
         basis = "The data shows" if lead > _CLEAR else "The ends' corrections hardly differ. It was assumed"
         message = f"Names do not settle the ends. {basis} that {first} is the result's sending end."
         notes.add("ends_by_data", message, "note" if lead > _CLEAR else "warning")
-    if as_read.corrected > max(_NO_FIT, 0.1 * as_read.uncorrected):
+    if as_read.lasting > _NO_FIT:
         message = "The corrected ends still disagree, by more than a day's changes explain: calibrate again."
         notes.add("still_disagree", message, "warning")
     return False

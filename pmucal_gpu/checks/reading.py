@@ -26,11 +26,13 @@ from pmucal_gpu.model.line import Line
 from pmucal_gpu.model.recording import (
     END_WORDS,
     FEWEST_FRAMES,
+    VOLTAGES,
     FrameStore,
     Recording,
     Terminal,
     frequency_by_rate,
     require_frames,
+    rows_of,
 )
 from pmucal_gpu.options.source import Source
 
@@ -91,9 +93,10 @@ def read_ends(ends: ChosenEnds, line: Line, progress: Progress) -> Recording:
 
 
 def _identities(
-    terminals: Sequence[TerminalColumns], voltages: Sequence[Recipe], source: Source
+    terminals: Sequence[TerminalColumns], recipes: Sequence[Recipe], source: Source
 ) -> dict[str, Terminal]:
     files = (source.file, source.file_r or source.file)
+    voltages = [recipes[row] for row in rows_of(VOLTAGES)]
     found = {
         end: Terminal(
             station=terminal.station,
@@ -102,7 +105,7 @@ def _identities(
             file=file,
             rotation=voltage.rotation if {*PHASES} <= {*voltage.phasor.phases} else "",
         )
-        for end, terminal, voltage, file in zip(END_WORDS, terminals, voltages, files, strict=False)
+        for end, terminal, voltage, file in zip(END_WORDS, terminals, voltages, files, strict=True)
     }
     # A name that both ends have is a bay's or a line's.
     if words(found["s"].station) == words(found["r"].station):

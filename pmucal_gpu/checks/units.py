@@ -135,7 +135,7 @@ def _rivals(
         )
 
     rivals = [list(choice) for choice in product(*map(readings, recipes))]
-    if gross and not any(recipe.phasor.units[0] for recipe in (recipes[at] for at in rows_of(CURRENTS))):
+    if gross and not any(recipes[at].phasor.units[0] for at in rows_of(CURRENTS)):
         small = [at for at in rows_of(CURRENTS) if usual_level(np.abs(recipes[at].apply(values))) < 20]
         rivals += [
             [replace(r, sizes=(1e3,) * len(r.sizes)) if at in small else r for at, r in enumerate(rival)]

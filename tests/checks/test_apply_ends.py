@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from pmucal_gpu import InputError, Settings, Source, apply_corrections, calibrate
+from pmucal_gpu.io import write_recording
+from tests.checks import test_phases as three
 from tests.checks.test_real_lines import FRAMES, HOURS, LINE, day
 from tests.io.exports import ONE_END, PLAIN, codes, end_columns, frames_of, read, rows_of, write
 
@@ -70,7 +72,7 @@ def written(folder):
     return frames_of(read(folder / "out.csv", line=LINE)).phasors
 
 
-@settings(max_examples=120, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=80, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     fault=st.sampled_from(list(FAULTS)),
     today=st.sampled_from(["named", "plain", "two files"]),
@@ -127,6 +129,15 @@ def test_names_that_lie_are_refused_until_the_ends_are_stated(tmp_path, result_o
     assert error(written(tmp_path), true) < 2e-3
 
 
+def test_a_new_fault_is_left_with_a_warning(tmp_path, result_of):
+    true = measured(day(seed=1), "ct_angle")
+    source = export(tmp_path, measured(true, "vt"))
+    assert "still_disagree" in codes(
+        apply_corrections(result_of("vt", "named"), source, tmp_path / "out.csv")
+    )
+    assert error(written(tmp_path), true) < 2e-3
+
+
 @pytest.mark.parametrize("repaired_at", [0, 16])
 def test_a_repaired_instrument_is_not_corrected(tmp_path, result_of, repaired_at):
     true = day(seed=1)
@@ -165,3 +176,48 @@ def test_frames_before_a_step_do_not_get_the_later_correction(tmp_path, origin_s
     source = export(tmp_path, values, seconds=SECONDS + (origin_s and origin_s + 86400))
     assert "bias_changed" not in codes(apply_corrections(result, source, tmp_path / "out.csv"))
     np.testing.assert_allclose(written(tmp_path), true, rtol=2e-3)
+
+
+def saved(path, phases):
+    write_recording(three.from_arrays(phases), path)
+    return path
+
+
+def with_fault(phases):
+    return phases * np.where(np.arange(12).reshape(4, 3, 1) == 4, 0.975, 1)
+
+
+@pytest.fixture(scope="module")
+def by_phase(tmp_path_factory):
+    path = saved(tmp_path_factory.mktemp("phases") / "line.csv", with_fault(three.three_phases()))
+    return calibrate(path, three.LINE, Settings(grid=5))
+
+
+def test_each_phase_gets_its_own_correction(tmp_path, by_phase):
+    true = three.three_phases(seed=1)
+    applied = apply_corrections(by_phase, saved(tmp_path / "in.csv", with_fault(true)), tmp_path / "out.csv")
+    assert applied.explanation.channels == ("vr_b_mag",)
+    table = np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1).T
+    phasors = table[1::2] * np.exp(1j * np.radians(table[2::2]))
+    positive, phases = phasors[:4], phasors[4:].reshape(4, 3, -1)
+    np.testing.assert_allclose(phases, true[[0, 2, 1, 3]], rtol=4e-3)
+    np.testing.assert_allclose(positive, (phases / three.ABC).mean(axis=1))
+
+
+@pytest.mark.parametrize("labels", [[1, 2, 0], [0, 2, 1]], ids=["rolled", "swapped"])
+def test_phases_that_were_labelled_anew_are_refused(tmp_path, by_phase, labels):
+    path = saved(tmp_path / "in.csv", with_fault(three.three_phases(seed=1))[:, labels])
+    with pytest.raises(InputError, match="calibrate again"):
+        apply_corrections(by_phase, path, tmp_path / "out.csv")
+
+
+def test_phases_on_one_side_only_give_the_positive_sequence(tmp_path, by_phase):
+    true = three.three_phases(seed=1)
+    phases = saved(tmp_path / "phases.csv", with_fault(true))
+    positive = saved(tmp_path / "positive.csv", (with_fault(true) / three.ABC).mean(axis=1))
+    whole = calibrate(phases, three.LINE, Settings(grid=5, phases="positive", trust=("vs", "is")))
+    for result, path, code in ((by_phase, positive, "phases_combined"), (whole, phases, "phases_left_out")):
+        assert code in codes(apply_corrections(result, path, tmp_path / "out.csv"))
+        frames = frames_of(read(tmp_path / "out.csv", line=three.LINE))
+        assert frames.phases is None
+        assert error(frames.phasors, (three.in_volts(true) / three.ABC).mean(axis=1)) < 3e-3

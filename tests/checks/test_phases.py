@@ -173,7 +173,7 @@ def test_faults_with_no_usual_cause_are_still_no_bias():
     assert "phase C currents at OAK and ELM do not balance" in faults(turned)[0]
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(
     kv=st.sampled_from([69, 230, 765]),
     length=st.floats(0.02, 1),

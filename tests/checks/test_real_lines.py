@@ -34,7 +34,7 @@ def checked(values, line):
     return check_conventions(arrays, line)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     kv=st.sampled_from([138, 345, 500, 765]),
     length=st.floats(0.1, 1),

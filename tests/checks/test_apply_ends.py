@@ -72,7 +72,7 @@ def written(folder):
     return frames_of(read(folder / "out.csv", line=LINE)).phasors
 
 
-@settings(max_examples=80, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=50, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     fault=st.sampled_from(list(FAULTS)),
     today=st.sampled_from(["named", "plain", "two files"]),

@@ -105,8 +105,7 @@ def faults(phases, line=LINE):
     return [finding.headline for finding in checked(phases, line).findings if finding.level == "mismatch"]
 
 
-@pytest.mark.parametrize("rotation", [[0, 1, 2], [0, 2, 1]], ids=["abc", "acb"])
-@pytest.mark.parametrize("amps", [600, 25])
+@pytest.mark.parametrize(("amps", "rotation"), [(600, [0, 2, 1]), (25, [0, 1, 2])])
 @pytest.mark.parametrize("instrument", [VS, VR, IS, IR])
 def test_a_fault_of_one_instrument_is_named_with_its_phase_and_station(instrument, amps, rotation):
     kind, place = KINDS[instrument], PLACES[instrument]

@@ -25,7 +25,7 @@ class Reason(StrEnum):
     OUT_OF_SERVICE = "out of service"
     UNKNOWN_BUS = "a bus is not in the model"
     ONE_BUS = "both ends at one bus"
-    NO_KV = "the model gives no base kV"
+    NO_KV = "the model gives no base kV for a bus"
     NO_BOUNDARY_SET = "its BaseVoltage is missing, as when the boundary set (EQ_BD) is"
     DIFFERENT_KV = "ends at different kV"
     SERIES_COMPENSATOR = "series capacitor or compensator"

@@ -35,6 +35,8 @@ def write_manifest(
     """Returns an account of what was written and what was left out."""
     if not min_kv <= max_kv:
         raise InputError(f"--min-kv must not lie above --max-kv; got {min_kv:g} and {max_kv:g}.")
+    if out.suffix.lower() in (".xlsx", ".xls", ".parquet"):
+        raise InputError(f"{out}: the manifest is written as CSV; name a .csv file.")
     check_output(out, [*model_files(model), *recordings])
     whole = read_case(model)
     case = whole.between(min_kv, max_kv)
@@ -116,8 +118,8 @@ def _remarks(case: Case) -> list[str]:
     kinds: Iterable[tuple[str, list[str]]] = (
         ("Joined from segments that meet at a border", [b.name for b in case.lines if len(b.segments) > 1]),
         (
-            "The model's shunt conductance has no column, for",
+            "Listed without their shunt conductance",
             [b.name for b in case.lines if b.has_conductance],
         ),
     )
-    return remarks + [f"{words}: {some(names)}." for words, names in kinds if names]
+    return remarks + [f"{words}: {some(names, 2)}." for words, names in kinds if names]

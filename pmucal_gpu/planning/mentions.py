@@ -36,6 +36,10 @@ class Reading:
     words: Words
     buses: dict[str, list[range]]
 
+    @property
+    def has_place_name(self) -> bool:
+        return any(not self.words[runs[0].start].isdigit() for runs in self.buses.values())
+
     def first(self, ends: Iterable[Bus]) -> Bus | None:
         """Names start with their own station. None if it mentions neither, or both by the same words."""
         starts = {bus: self.buses[bus.key][0].start for bus in ends if bus.key in self.buses}
@@ -64,11 +68,19 @@ class Reading:
                 return following
         if not branch.line or not self.names_both(branch):
             return ""
-        # In 1-2-1 the last 1 is no second mention of the bus, and in ELM 1 OAK 2 the 2 is no circuit.
-        (near, first), (far, second) = sorted((self.buses[bus.key][0].stop, bus.key) for bus in branch.ends)
-        is_numbered = self.words[near : near + 1] + self.words[far : far + 1] == (first, second)
+        near, far = sorted(branch.ends, key=lambda bus: self.buses[bus.key][0].start)
+        own, other = self.buses[near.key], self.buses[far.key][0]
+        after = other.stop
+        # In ELM 1 OAK 2 the 2 is the bus's number.
+        after += self.words[own[0].stop : own[0].stop + 1] + self.words[after : after + 1] == (
+            near.key,
+            far.key,
+        )
+        # Sub 6 Ln 4-6 names its own bus again, but the last 1 of 1-2-1 is the circuit.
+        if self.has_place_name or (own[0].stop < other.start and all(run.stop != other.start for run in own)):
+            after = next((run.stop for run in own if run.start == after), after)
         skipped = (*_FILLERS, f"{branch.line.kv:.0f}")
-        word = next((word for word in self.words[far + is_numbered :] if word not in skipped), "")
+        word = next((word for word in self.words[after:] if word not in skipped), "")
         return word if len(word) <= 2 and (word.isdigit() or word == branch.circuit.casefold()) else ""
 
 
@@ -102,11 +114,11 @@ class Gazetteer:
     def _runs(self, words: Words) -> Iterator[range]:
         """At each word the longest name counts, so that NORTH ELM is no mention of ELM."""
         at = 0
-        while at < len(words) and words[at] not in _CIRCUIT_WORDS:
+        while at < len(words):
             ends = range(min(at + _LONGEST_ALIAS, len(words)), at, -1)
             if end := next((end for end in ends if _spelling(words[at:end]) in self._keys), 0):
                 yield range(at, end)
-            at = end or at + 1
+            at = end or at + 1 + (words[at] in _CIRCUIT_WORDS)
 
 
 def _spelling(words: Words) -> str:

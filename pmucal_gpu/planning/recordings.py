@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
@@ -24,28 +24,24 @@ from pmucal_gpu.planning.tables import some
 _X_RATIO = 1.35
 _KV_RATIO = 1.15
 _MOST_PAIRS_TRIED = 400
+_ROLES = ("sending", "receiving")
 
 
 @dataclass(frozen=True, eq=False)
 class _End:
-    """One terminal of one file, which holds `siblings` of them."""
+    """One terminal of one file. `name` is empty where the file needs none to find it."""
 
     path: Path
     name: str
-    position: int
-    siblings: int
     frames: FirstFrames
     reading: Reading
-    # Whether it has no telling name of its own, so that the file's name speaks for it.
-    by_file: bool
+    # "sending" or "receiving", where that is all that tells it from its partner, and `reading` is the file's.
+    role: str = ""
+    # Whether its partner in that role lies in another file.
+    is_alone: bool = False
 
     def __str__(self) -> str:
-        return str(self.path) if self.siblings == 1 or self.is_plain else f"{self.name} in {self.path}"
-
-    @property
-    def is_plain(self) -> bool:
-        """The sending or the receiving end of a file that is all about one line."""
-        return self.by_file and self.siblings == 2
+        return f"{self.name} in {self.path}" if self.name else str(self.path)
 
 
 @dataclass(frozen=True)
@@ -55,13 +51,17 @@ class Found:
     # Whether the sending end is at the branch's second bus.
     is_turned: bool = False
 
+    def spelled_out(self, branch: Branch) -> int:
+        """How many of its two ends are named for the line, and not just for their station."""
+        readings = (self.sending.reading, self.receiving.reading)
+        return sum(reading.names_both(branch) or reading.is_name_of(branch) for reading in readings)
+
     def cells(self, folder: Path) -> dict[str, str]:
         """The manifest's cells, with paths that start from its folder."""
         cells = {"file": _relative(self.sending.path, folder)}
         if self.receiving.path != self.sending.path:
             cells["file_r"] = _relative(self.receiving.path, folder)
-        ends = {"sending": self.sending, "receiving": self.receiving}
-        return cells | {side: end.name for side, end in ends.items() if end.siblings > 1 and not end.is_plain}
+        return cells | {"sending": self.sending.name, "receiving": self.receiving.name}
 
 
 def match_recordings(
@@ -113,16 +113,32 @@ def _read_ends(
             continue
         if not terminals:
             unreadable.append(f"{path}: shows no voltage with a current. `pmucal inspect` says why.")
-        stem = gazetteer.read(re.sub(r"\.[A-Za-z]\w*(\.gz)?$", "", path.name))
-        own = [gazetteer.read(view.name) for view, _ in terminals]
-        by_file = len(terminals) <= 2 and not any(reading.buses for reading in own)
-        # A lone terminal called PMU 1 says less than its file's name does.
-        by_file |= len(terminals) == 1 and len(stem.buses) >= len(own[0].buses)
-        ends += [
-            _End(path, view.name, at, len(terminals), frames, stem if by_file else own[at], by_file)
-            for at, (view, frames) in enumerate(terminals)
-        ]
+        ends += _named_ends(gazetteer, path, [(view.name, frames) for view, frames in terminals])
     return ends, unreadable
+
+
+def _named_ends(gazetteer: Gazetteer, path: Path, terminals: list[tuple[str, FirstFrames]]) -> list[_End]:
+    """The file's name speaks for terminals that have no telling name of their own."""
+    stem = re.sub(r"\.[A-Za-z]\w*(\.gz)?$", "", path.name)
+    of_file = gazetteer.read(stem)
+    if sorted(name for name, _ in terminals) == sorted(_ROLES):
+        return [_End(path, "", frames, of_file, role) for role, frames in terminals]
+    if len(terminals) == 1:
+        ((name, frames),) = terminals
+        if gazetteer.read(name).has_place_name:
+            return [_End(path, "", frames, gazetteer.read(f"{name} {stem}"))]
+        if suffix := re.fullmatch(r"(.*)[\W_](?:(s|send|sending)|r|recv|receiving)", stem, re.IGNORECASE):
+            role = "sending" if suffix[2] else "receiving"
+            return [_End(path, "", frames, gazetteer.read(suffix[1]), role, is_alone=True)]
+        return [_End(path, "", frames, of_file if of_file.buses else gazetteer.read(name))]
+    ends = [_End(path, name, frames, gazetteer.read(name)) for name, frames in terminals]
+    if len(ends) == 2 and len(of_file.buses) > 1:
+        # PMU 1 and PMU 2 are not buses 1 and 2, if their file is named for another line.
+        return [
+            end if end.reading.buses.keys() & of_file.buses else replace(end, reading=Reading((), {}))
+            for end in ends
+        ]
+    return ends
 
 
 class _Matcher:
@@ -150,47 +166,48 @@ class _Matcher:
 
     def claims(self, branch: Branch) -> list[Found]:
         """The pairs of terminals on which this line's names and values agree."""
-        claims = []
-        for pair in list(self._named_pairs(branch))[:_MOST_PAIRS_TRIED]:
+        claims, pairs = [], list(self._named_pairs(branch))
+        for pair in pairs:
             ends = [pair.sending, pair.receiving]
-            if objection := self._wrong_circuit(branch, ends) or _disagreement(branch, pair):
+            crowded = f"is one of too many named like {branch.name}" if len(pairs) > _MOST_PAIRS_TRIED else ""
+            if objection := crowded or self._wrong_circuit(branch, ends) or _disagreement(branch, pair):
                 self._objections = dict.fromkeys(ends, objection) | self._objections
             else:
                 claims.append(pair)
-        return claims
+        # A name that spells the line out counts for more than one that only gives the station.
+        best = max((pair.spelled_out(branch) for pair in claims), default=0)
+        return [pair for pair in claims if pair.spelled_out(branch) == best]
 
     def _named_pairs(self, branch: Branch) -> Iterator[Found]:
         keys = [bus.key for bus in branch.ends]
         keys += [word for segment in branch.segments for word in words_of(segment.name)[:1]]
         near = list(dict.fromkeys(end for key in keys for end in self._ends.get(key, ())))
         near = [end for end in near if self._named.get(end.reading.words, branch) is branch]
-        for first, second in product((end for end in near if end.is_plain), repeat=2):
-            if first.path == second.path and first.position < second.position:
-                reading = first.reading
-                start = (
-                    reading.first(branch.ends)
-                    if reading.names_both(branch) or reading.is_name_of(branch)
-                    else None
-                )
-                if start or reading.words == words_of(branch.name):
-                    yield Found(first, second, is_turned=start == branch.ends[1])
-                elif reading.is_name_of(branch):
-                    self.object([first, second], f"is named for {branch.name}, but not for its sending end")
+        for first, second in product(*([end for end in near if end.role == role] for role in _ROLES)):
+            reading = first.reading
+            if reading != second.reading or (
+                first.path != second.path and not (first.is_alone and second.is_alone)
+            ):
+                continue
+            is_named = reading.is_name_of(branch)
+            start = reading.first(branch.ends) if is_named or reading.names_both(branch) else None
+            if start or reading.words == words_of(branch.name):
+                yield Found(first, second, is_turned=start == branch.ends[1])
+            elif is_named:
+                self.object([first, second], f"is named for {branch.name}, but not for its sending end")
         at_buses = [[end for end in near if self._is_at(end, bus, branch)] for bus in branch.ends]
         yield from (Found(sending, receiving) for sending, receiving in product(*at_buses))
 
     def _is_at(self, end: _End, bus: Bus, branch: Branch) -> bool:
         """Whether its name starts from this bus, and leads to no other line's far end."""
         reading = end.reading
-        if end.is_plain or reading.first(branch.ends) != bus:
+        if end.role or reading.first(branch.ends) != bus:
             return False
         own = reading.buses[bus.key]
-        others = [
-            run for key in self._neighbours[bus.key] for run in reading.buses.get(key, ()) if run not in own
-        ]
-        if any(run.start < own[0].start for run in others):
+        if any(runs[0].start < own[0].start for runs in reading.buses.values()):
             return False
-        return reading.names_both(branch) or not others
+        others = (run for key in self._neighbours[bus.key] for run in reading.buses.get(key, ()))
+        return reading.names_both(branch) or all(run in own for run in others)
 
     def _wrong_circuit(self, branch: Branch, ends: Sequence[_End]) -> str:
         has_parallel = self._circuits[frozenset(bus.key for bus in branch.ends)] > 1
@@ -210,7 +227,8 @@ def _disagreement(branch: Branch, pair: Found) -> str:
     assert branch.line
     with np.errstate(all="ignore"):
         shown = matches([pair.sending.frames, pair.receiving.frames])
-    if not shown:
+    # Where just two lines meet, the other one's terminal reads the same current reversed.
+    if not shown or (pair.spelled_out(branch) < 2 and _power(pair.sending) * _power(pair.receiving) > 0):
         return f"the names suggest {branch.name}, but the first frames are not those of one line's two ends"
     ratios = {_KV_RATIO: shown[0].kv / branch.line.kv, _X_RATIO: shown[0].x_ohm / branch.line.x_ohm}
     # Voltages between phases make 230 kV look like 400 kV, and X as much too high.
@@ -220,6 +238,10 @@ def _disagreement(branch: Branch, pair: Found) -> str:
         f"the names suggest {branch.name}, of {branch.line.kv:g} kV and X = {branch.line.x_ohm:.4g} Ω, "
         f"but the readings show {shown[0].kv:g} kV and {shown[0].x_ohm:.4g} Ω"
     )
+
+
+def _power(end: _End) -> float:
+    return float(np.median((end.frames.voltage * end.frames.current.conj()).real))
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 from typer.testing import CliRunner
 
-from pmucal_gpu import InputError, Settings
+from pmucal_gpu import InputError, Settings, calibrate
 from pmucal_gpu.cli import app
 from pmucal_gpu.fleet.manifest import read_manifest
 from pmucal_gpu.planning.manifest import write_manifest
@@ -125,31 +125,64 @@ def test_files_with_both_ends_are_matched_and_turn_their_row(tmp_path):
 
 
 def test_a_file_for_each_end_is_paired(tmp_path):
-    for line, names in ((ELM_OAK, ("ELM to OAK", "OAK to ELM")), (FIR_ASH, ("FIR", "ASH 345kV"))):
+    for line, names in (
+        (ELM_OAK, ("ELM to OAK", "OAK to ELM")),
+        (FIR_ASH, ("FIR", "ASH 345kV")),
+        (YEW_BOX, ("6-5_r", "6-5_s")),
+    ):
         for name, end in zip(names, terminal_phasors(line).values(), strict=True):
             write_terminals(tmp_path / f"{name}.csv", {"": end})
     rows, _ = matched(tmp_path)
-    assert {name: cells(row, "file", "file_r") for name, row in rows.items()} == {
-        ELM_OAK.name: ("ELM to OAK.csv", "OAK to ELM.csv"),
-        FIR_ASH.name: ("FIR.csv", "ASH 345kV.csv"),
+    assert {name: cells(row, "file", "file_r", "from_bus") for name, row in rows.items()} == {
+        ELM_OAK.name: ("ELM to OAK.csv", "OAK to ELM.csv", "ELM (1)"),
+        YEW_BOX.name: ("6-5_s.csv", "6-5_r.csv", "BOX (6)"),
+        FIR_ASH.name: ("FIR.csv", "ASH 345kV.csv", "FIR (4)"),
     }
 
 
+def test_a_lone_terminals_own_name_says_which_end_it_is(tmp_path):
+    ends = terminal_phasors(OAK_ASH_2)
+    write_terminals(tmp_path / "OAK-ASH-2 x.csv", {"ASH": ends[3]})
+    write_terminals(tmp_path / "OAK-ASH-2 y.csv", {"OAK": ends[2]})
+    rows, _ = matched(tmp_path)
+    assert {name: cells(row, "file", "from_bus") for name, row in rows.items()} == {
+        OAK_ASH_2.name: ("OAK-ASH-2 y.csv", "OAK (2)")
+    }
+
+
+def test_the_sending_end_goes_by_its_name_and_a_devices_number_is_no_bus(tmp_path):
+    ends = terminal_phasors(ELM_FIR)
+    write_terminals(tmp_path / "ELM-FIR.csv", {"r": ends[4], "s": ends[1]})
+    write_terminals(
+        tmp_path / "FIR-ASH.csv",
+        dict(zip(("Unit 1", "Unit 2"), terminal_phasors(FIR_ASH).values(), strict=True)),
+    )
+    rows, _ = matched(tmp_path)
+    assert {name: row["from_bus"] for name, row in rows.items()} == {ELM_FIR.name: "ELM (1)"}
+
+
 @pytest.mark.parametrize(
-    "form", ["{near}_{far}_{circuit}", "{near} Ln {far} ckt {circuit}", "Sub {a} Ln {a}-{b}-{circuit}"]
+    "form",
+    [
+        "{near}_{far}_{circuit}",
+        "{near} Ln {far} ckt {circuit}",
+        "Sub {a} Ln {line.start}-{line.end}-{circuit}",
+    ],
 )
 def test_the_terminals_of_a_wide_export_are_matched(form, tmp_path):
     terminals, expected = {}, {}
     for line in CIRCUITS:
         ends, stations = terminal_phasors(line), {1: "ELM", 2: "OAK", 3: "ASH", 4: "FIR", 5: "YEW", 6: "BOX"}
         for a, b in ((line.start, line.end), (line.end, line.start)):
-            name = form.format(near=stations[a], far=stations[b], a=a, b=b, circuit=line.circuit)
+            name = form.format(near=stations[a], far=stations[b], a=a, line=line, circuit=line.circuit)
             terminals[name] = ends[a]
             expected[line.name] = (*expected.get(line.name, ()), name)
     write_terminals(tmp_path / "export.csv", terminals)
     rows, account = matched(tmp_path)
     assert {name: cells(row, "sending", "receiving") for name, row in rows.items()} == expected
     assert "Not matched" not in account
+    entry = read_manifest(tmp_path / "lines.csv", Settings())[2]
+    assert calibrate(entry.source, entry.line).estimate.line["x_ohm"].value == pytest.approx(29, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -171,6 +204,17 @@ def test_parallel_circuits_are_never_guessed(model, name, tmp_path):
     write_line(tmp_path / f"{name}.csv", OAK_ASH_1)
     rows, account = matched(tmp_path, model)
     assert not rows and f"{name}.csv: parallel circuits join" in account
+
+
+def test_the_next_lines_terminal_at_a_through_bus_is_not_taken(tmp_path):
+    ends = terminal_phasors(ELM_OAK)
+    onward = ends[2][0], -ends[2][1]
+    write_terminals(tmp_path / "export.csv", {"ELM bay A": ends[1], "OAK bay B": onward, "YEW": ends[1]})
+    assert not matched(tmp_path)[0]
+    write_terminals(
+        tmp_path / "export.csv", {"ELM bay A": ends[1], "OAK bay B": onward, "OAK bay C": ends[2]}
+    )
+    assert matched(tmp_path)[0][ELM_OAK.name]["receiving"] == "OAK bay C"
 
 
 def test_a_cgmes_segments_name_tells_parallel_circuits_apart(tmp_path):

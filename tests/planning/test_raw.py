@@ -24,6 +24,7 @@ FORMS = {
     "zeros with words": lambda text: text.replace("0 / END OF", " 0 End of"),
     "comments": lambda text: re.sub(r"(?m)(,1\.0)$", r"\1 / Bob's, 3 / 4", text),
     "headings": lambda text: "@!IC,SBASE\n" + re.sub(r"(BEGIN.*\n)", r"\1@! I, 'NAME\n\n", text),
+    "a wrong comment": lambda text: text.replace("BEGIN GENERATOR", "BEGIN BRANCH"),
     "metered ends": lambda text: text.replace(",     2,'", ",    -2,'"),
     "Fortran exponents": lambda text: text.replace("E-0", "D-0"),
     "omitted defaults": lambda text: re.sub(r"(?m)(E-0\d,[\d.]+),.*$", r"\1", text).replace("2,'1 '", "2,"),

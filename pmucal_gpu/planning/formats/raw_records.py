@@ -124,19 +124,19 @@ def split_raw(path: Path, text: str) -> RawFile:
         for name in _SECTIONS
         if file.revision >= LONG_RECORDS or name not in ("system-wide", "switching device")
     ]
-    section, block = order[0], list[Record]()
+    section, in_turn, block = order[0], order[0], list[Record]()
     for record in records:
         if not record.content.strip() or record.content.lstrip().startswith("/"):
             continue
         if section == "system-wide" and re.match(r"\s*[1-9]", record.content):
-            section = "bus"
+            section = in_turn = "bus"
         is_last = bool(_CASE_END.match(record.content))
         if not is_last and not _SECTION_END.match(record.content):
             block.append(record)
             continue
         # Writers skip sections, so the comments count for more than the position does.
         ended = _named("END", record) or section
-        if block and ended != section:
+        if block and ended not in (section, in_turn):
             cause = (
                 f"ends the {ended} data, but follows {section} data: a line with 0 is missing or misplaced"
             )
@@ -146,7 +146,8 @@ def split_raw(path: Path, text: str) -> RawFile:
             return file
         file.sections[ended] += block
         following = (name for name in order if list(_SECTIONS).index(name) > list(_SECTIONS).index(ended))
-        section, block = _named("BEGIN", record) or next(following, "substation"), []
+        in_turn = next(following, "substation")
+        section, block = _named("BEGIN", record) or in_turn, []
         if is_last or section == "substation":
             return file
     if "branch" not in file.sections:

@@ -174,6 +174,9 @@ class Window:
     line: dict[str, Interval]
     bias: dict[str, Bias]
     disagreement: dict[str, Interval]
+    # As in `Phases`. Empty without three phases.
+    phase_bias: dict[str, Bias] = field(default_factory=dict)
+    phase_disagreement: dict[str, Interval] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,6 +194,11 @@ class Change:
     description: str = ""
     # When a step happened or a drift began, on the recording's clock.
     time_s: float | None = None
+    # Of a step between two recordings: the end of the last that is without it.
+    earliest_s: float | None = None
+    # Of a drift: the mean change of `size` in a day, and when that takes the instrument out of its class.
+    rate_per_day: float | None = None
+    leaves_class_s: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

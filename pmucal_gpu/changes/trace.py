@@ -1,30 +1,35 @@
 """Calibrate each window, name what changed, and say from where the recording shows today's state."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress, pairwise
 
 import numpy as np
 
-from pmucal_gpu.changes.shifts import Evidence, Shift, find_shifts, is_sending
+from pmucal_gpu.changes.hindsight import Hindsight, look_back
+from pmucal_gpu.changes.observation import LINE_MOVERS, Observation, fits, observe
+from pmucal_gpu.changes.placing import place_step
+from pmucal_gpu.changes.series import Series
+from pmucal_gpu.changes.shifts import Shift, find_shifts, steady_ones
 from pmucal_gpu.changes.windows import Stretch, cut
+from pmucal_gpu.changes.wording import Telling, change_of, hindsight_finding
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.progress import Progress
-from pmucal_gpu.common.text import LINE_UNITS, in_display_units, listed, moment
+from pmucal_gpu.common.text import moment
 from pmucal_gpu.diagnosis.conclusion import Case, conclude_analysis
-from pmucal_gpu.estimate.reduction import reduce_frames, without_trend
-from pmucal_gpu.estimate.refine import analyse
-from pmucal_gpu.model.accuracy import class_limits
-from pmucal_gpu.model.channels import CHANNELS, channel_label, is_angle
-from pmucal_gpu.model.channels import CLOCK_ENDS as CLOCKS
+from pmucal_gpu.diagnosis.names import Names
+from pmucal_gpu.estimate.reduction import reduce_frames, rotation_for
+from pmucal_gpu.estimate.refine import Analysis, analyse
+from pmucal_gpu.estimate.terms import Circuit
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.recording import Recording
+from pmucal_gpu.model.recording import Recording, position_of, time_at
 from pmucal_gpu.options.settings import Settings
-from pmucal_gpu.result import Change, Span, Window
+from pmucal_gpu.result import Change, Likelihood, Span, Status, Window
 
 _FEWEST_FRAMES = 12
-_SMALLEST_CHANGE = 5e-4
-_ROUGH = 1.3
-_QUIET_PU = 1e-5
+# A step inside a window is placed to within this many of its fit's points.
+_STEP_DOUBT = 1.5
 
 
 @dataclass(frozen=True)
@@ -34,103 +39,157 @@ class History:
     windows: tuple[Window, ...] = ()
     changes: tuple[Change, ...] = ()
     findings: tuple[Finding, ...] = ()
-    # For each channel that moved, its earlier bias plus the move, with a standard deviation.
-    expected: dict[str, tuple[float, float]] = field(default_factory=dict)
+    # What the windows before the latest frames say of them.
+    hindsight: Hindsight | None = None
     still_drifting: bool = False
+    expected: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def added_to(self, likelihood: Likelihood, line: Line) -> Likelihood:
+        return self.hindsight.added_to(likelihood, line) if self.hindsight else likelihood
 
 
 @dataclass(frozen=True)
-class _Seen:
+class _Piece:
+    """Frames that fit one steady line: a window, or its part on one side of a step."""
+
     stretch: Stretch
-    window: Window
-    evidence: Evidence | None = None
-    # Of the voltages and the currents, and whether a spell of the window fits another line than the rest.
-    noise: tuple[float, ...] = (0.0, 0.0)
-    unsteady: bool = False
+    observation: Observation
+    circuit: Circuit
+
+
+@dataclass(frozen=True)
+class _Windows:
+    """One recording, to be calibrated a stretch at a time just as the whole would be."""
+
+    recording: Recording
+    line: Line
+    settings: Settings
+    # Whether each bias may also move within a stretch.
+    drifting: bool = False
+
+    def calibrated(self, stretch: Stretch, may_split: bool = True) -> tuple[Window, list[_Piece]]:
+        recording, line, settings = self.recording, self.line, self.settings
+        span = Span.of(stretch, recording.dated)
+        if len(stretch) < _FEWEST_FRAMES:
+            status: Status = "insufficient_data"
+            return Window(
+                span=span, frames=len(stretch), status=status, line={}, bias={}, disagreement={}
+            ), []
+        seen = reduce_frames(stretch, line, rotation_for(recording, settings))
+        analysis = analyse(seen, line, settings, recording.frequency_hz, drifting=self.drifting)
+        found = conclude_analysis(analysis, Case(settings, span=span))
+        estimate = found.estimate
+        window = Window(
+            span=span,
+            frames=seen.used,
+            status=found.status,
+            line=estimate.line,
+            bias=estimate.bias,
+            disagreement=estimate.disagreement,
+            phase_bias=estimate.phases.bias if estimate.phases else {},
+            phase_disagreement=estimate.phases.disagreement if estimate.phases else {},
+        )
+        if not fits(found.findings):
+            parts = _between_steps(stretch, analysis) if may_split and analysis.steps else []
+            return window, [piece for part in parts for piece in self.calibrated(part, may_split=False)[1]]
+        load_a = float(np.mean(analysis.likelihood.load_range_a))
+        observation = observe(analysis.evidence, estimate, line, span, load_a)
+        return window, [_Piece(stretch, observation, analysis.fit.circuit.steady)]
+
+    def start_of(self, shift: Shift, pieces: Sequence[_Piece]) -> int:
+        """The position of the first frame that shows a shift."""
+        if shift.kind == "drift":
+            return position_of(self.recording.store, round(shift.origin_s * 1e9) - 1000)
+        early, late = pieces[shift.first - 1], pieces[shift.last]
+        rotation = rotation_for(self.recording, self.settings)
+        return place_step(shift, early.circuit, early.stretch, late.stretch, self.line, rotation)
 
 
 def trace(recording: Recording, line: Line, settings: Settings, progress: Progress) -> History:
-    whole = Stretch(recording.store, 0, len(recording))
+    store, whole = recording.store, Stretch(recording.store, 0, len(recording))
     if not settings.window:
         return History(whole)
-    seen = []
-    for stretch in cut(recording, settings.window):
-        seen.append(_calibrated(stretch, recording.dated, line, settings))
+    work, stretches = _Windows(recording, line, settings), cut(recording, settings.window)
+    windows, found = [], []
+    for stretch in stretches:
+        window, steady = work.calibrated(stretch)
+        windows.append(window)
+        found += steady
         progress("Calibrating windows", stretch.stop, len(recording))
-    windows = tuple(one.window for one in seen)
-    usable = [position for position, one in enumerate(seen) if one.evidence]
-    smallest = max(class_limits(settings.accuracy_class)["vs_mag"] / 2, _SMALLEST_CHANGE)
-    found = find_shifts([one.evidence for one in seen if one.evidence], smallest)
-    shifts = [_placed(shift, [*usable, len(seen)], seen) for shift in found]
-    findings = _window_findings(windows, len(usable))
-    if not shifts:
-        return History(whole, windows, (), findings)
+    pieces, series, shifts = _searched(found, settings)
+    if (doubted := _drift_might_start(pieces, shifts, stretches)) is not None:
+        again = [piece for piece in found if piece.stretch.stop <= stretches[doubted].start]
+        for stretch in stretches[doubted:]:
+            again += replace(work, drifting=True).calibrated(stretch)[1]
+            progress("Looking for a drift", stretch.stop, len(recording))
+        other_pieces, other_series, others = _searched(again, settings)
+        if any(shift.kind == "drift" and shift.matters for shift in others):
+            pieces, series, shifts = other_pieces, other_series, others
+    findings = _window_findings(windows, len(pieces))
+    starts = {shift: min(work.start_of(shift, pieces), len(store) - 1) for shift in shifts if shift.matters}
+    if not series or not starts:
+        return History(whole, tuple(windows), (), findings)
 
-    usual = np.median([seen[position].window.frames for position in usable])
-    last_full = max(position for position in usable if windows[position].frames >= usual / 2)
-    newest_step = max((shift.window for shift in shifts if shift.kind == "step"), default=0)
-    first = max(min(max(shift.complete for shift in shifts), last_full), newest_step)
-    message = f"The estimate is of the frames from {_opening(windows[first])} on, as earlier ones differ."
-    return History(
-        Stretch(recording.store, seen[first].stretch.start, len(recording)),
-        windows,
-        tuple(_change(shift, windows[shift.window]) for shift in shifts),
-        (*findings, Finding("changed", message)),
-        _expected(shifts, windows),
-        any(shift.kind == "drift" and shift.complete > first for shift in shifts),
+    telling, openings = (
+        Telling(Names.of(recording.terminals), recording.dated, False),
+        [s.start for s in stretches],
     )
-
-
-def _calibrated(stretch: Stretch, dated: bool, line: Line, settings: Settings) -> _Seen:
-    span = Span.of(stretch, dated)
-    if len(stretch) < _FEWEST_FRAMES:
-        empty = Window(
-            span=span, frames=len(stretch), status="insufficient_data", line={}, bias={}, disagreement={}
-        )
-        return _Seen(stretch, empty)
-    surveyed = without_trend(reduce_frames(stretch, line))
-    analysis = analyse(surveyed, line, settings)
-    found = conclude_analysis(analysis, Case(settings))
-    window = Window(
-        span=span,
-        frames=surveyed.used,
-        status=found.status,
-        line=found.estimate.line,
-        bias=found.estimate.bias,
-        disagreement=found.estimate.disagreement,
+    changes = tuple(
+        change_of(shift, series, telling, time_at(store, start) / 1e9, bisect_right(openings, start) - 1)
+        for shift, start in starts.items()
     )
-    codes = {finding.code for finding in found.findings}
-    evidence = Evidence(**vars(analysis.evidence), start_s=span.start_s, end_s=span.end_s)
-    sound = not codes & {"few_frames", "not_one_line"}
-    return _Seen(
-        stretch, window, evidence if sound else None, (*found.estimate.noise.values(),), "unsteady" in codes
+    latest = Stretch(store, _settled_from(starts, pieces), len(store))
+    since = moment(time_at(latest, 0) / 1e9, recording.dated)
+    findings += (
+        Finding("changed", f"The estimate is of the frames from {since} on, as earlier ones differ."),
     )
+    hindsight = look_back(series, shifts, sum(piece.stretch.stop <= latest.start for piece in pieces))
+    if hindsight.located:
+        findings += (hindsight_finding(hindsight.located, series, telling, hindsight.recordings),)
+    drifting = any(
+        shift.kind == "drift" and pieces[shift.last].stretch.stop > latest.start for shift in starts
+    )
+    return History(latest, tuple(windows), changes, findings, hindsight, drifting)
 
 
-def _placed(shift: Shift, positions: Sequence[int], seen: Sequence[_Seen]) -> Shift:
-    """Count all windows. One that holds a step fits badly, and says too little for the search to name it."""
-    window, complete = positions[shift.window], positions[shift.complete]
-    if shift.kind == "step":
-        usual = np.median([one.noise for one in seen if one.evidence], axis=0) + _QUIET_PU
-        before, own = (10 * one.unsteady + (one.noise / usual).max() for one in seen[window - 1 : window + 1])
-        if before > _ROUGH * max(own, 1):
-            window -= 1
-        elif own > _ROUGH:
-            complete = max(complete, window + 1)
-    return replace(shift, window=window, complete=complete)
+def _searched(found: Sequence[_Piece], settings: Settings) -> tuple[list[_Piece], Series | None, list[Shift]]:
+    pieces = [*compress(found, steady_ones([piece.observation for piece in found]))]
+    series = Series([piece.observation for piece in pieces], settings) if len(pieces) > 1 else None
+    return pieces, series, find_shifts(series) if series else []
 
 
-def _expected(shifts: Sequence[Shift], windows: Sequence[Window]) -> dict[str, tuple[float, float]]:
-    before = windows[: max(min(shift.window for shift in shifts), 1)]
-    sound = [window.bias for window in before if window.bias and window.status != "model_mismatch"]
-    expected = {}
-    for channel in CHANNELS if sound else ():
-        own = [shift for shift in shifts if channel in shift.movers]
-        if own and all(len(shift.movers) == 1 for shift in own):
-            earlier = min((bias[channel] for bias in sound), key=lambda bias: bias.high - bias.low)
-            sd = (earlier.high - earlier.low) / 3 + 0.1 * max(abs(shift.size) for shift in own)
-            expected[channel] = (earlier.low + earlier.high) / 2 + sum(shift.size for shift in own), sd
-    return expected
+def _drift_might_start(
+    pieces: Sequence[_Piece], shifts: Sequence[Shift], windows: Sequence[Stretch]
+) -> int | None:
+    """The first window that is worth a second fit, as a drift within it would pass for an effect of load."""
+    split = {piece.stretch.start for piece in pieces} - {window.start for window in windows}
+    moved = (shift for shift in shifts if shift.matters and shift.movers[0] not in LINE_MOVERS)
+    starts = [*split, *(pieces[max(shift.first - 2, 0)].stretch.start for shift in moved)]
+    return bisect_right([window.start for window in windows], min(starts)) - 1 if starts else None
+
+
+def _between_steps(stretch: Stretch, analysis: Analysis) -> list[Stretch]:
+    doubt_s = _STEP_DOUBT * float(np.median(np.diff(analysis.fit.model.points.time_s)))
+    cuts = [
+        [position_of(stretch, round((step.time_s + d) * 1e9)) for d in (-doubt_s, doubt_s)]
+        for step in analysis.steps
+    ]
+    return [
+        Stretch(stretch.store, stretch.start + start, stretch.start + stop)
+        for (_, start), (stop, _) in pairwise([[0, 0], *cuts, [len(stretch)] * 2])
+        if stop - start >= _FEWEST_FRAMES
+    ]
+
+
+def _settled_from(starts: dict[Shift, int], pieces: Sequence[_Piece]) -> int:
+    """After the last step, and after each drift or else in the last window that is not a mere remnant."""
+    usual = np.median([len(piece.stretch) for piece in pieces])
+    last_full = max(piece.stretch.start for piece in pieces if len(piece.stretch) >= usual / 2)
+    settled = max(
+        start if shift.kind == "step" else min(pieces[shift.last].stretch.start, last_full)
+        for shift, start in starts.items()
+    )
+    return min(settled, pieces[-1].stretch.stop - _FEWEST_FRAMES)
 
 
 def _window_findings(windows: Sequence[Window], usable: int) -> tuple[Finding, ...]:
@@ -140,46 +199,10 @@ def _window_findings(windows: Sequence[Window], usable: int) -> tuple[Finding, .
             "Fewer than two windows could be calibrated, so no change can show. Choose another --window."
         )
         findings.append(Finding("few_windows", message))
-    if odd := [window for window in windows if window.status == "model_mismatch"]:
+    if odd := [window.span for window in windows if window.status == "model_mismatch"]:
         message = (
-            f"{len(odd)} of {len(windows)} windows fit no steady line, the last from {_opening(odd[-1])}."
+            f"{len(odd)} of {len(windows)} windows do not fit the line as it was described, the last from "
+            f"{moment(odd[-1].start_s, odd[-1].dated)}."
         )
         findings.append(Finding("mismatched_windows", message))
     return tuple(findings)
-
-
-def _change(shift: Shift, window: Window) -> Change:
-    mover = shift.movers[0]
-    if mover in LINE_UNITS:
-        quantity, size = mover, shift.size
-    else:
-        quantity = "v_ang" if mover in CLOCKS else mover[0] + mover[2:]
-        size = shift.size if is_sending(mover) else -shift.size
-    amount, unit = in_display_units(quantity, abs(shift.size))
-    # A correction that rises belongs to a reading that falls.
-    rising = (shift.size > 0) == (mover in LINE_UNITS)
-    way = "" if len(shift.movers) > 1 or is_angle(quantity) else " up" if rising else " down"
-    subject = listed(list(dict.fromkeys(map(_label, shift.movers))), "or")
-    when = f"in the window from {_opening(window)}"
-    if shift.kind == "step":
-        description = f"{subject} stepped{way} by {amount:.2f}{unit} {when}."
-    else:
-        description = f"{subject} began to drift{way} {when}, by {amount:.2f}{unit} so far."
-    return Change(
-        kind=shift.kind,
-        quantity=quantity,
-        channels=tuple(mover for mover in shift.movers if mover not in LINE_UNITS),
-        window=shift.window,
-        size=size,
-        description=description[0].upper() + description[1:],
-    )
-
-
-def _label(mover: str) -> str:
-    if mover in LINE_UNITS:
-        return f"the line's {LINE_UNITS[mover][0]}"
-    return "one end's clock" if mover in CLOCKS else channel_label(mover)
-
-
-def _opening(window: Window) -> str:
-    return moment(window.span.start_s, window.span.dated)

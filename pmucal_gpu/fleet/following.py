@@ -51,7 +51,9 @@ def first_night(
 
 def _across_nights(earlier: Sequence[Night], result: Result) -> tuple[bytes, tuple[Change, ...], Result]:
     """Tonight's record, the changes that the series shows, and the result as the series revises it."""
-    return b"", (), result
+    from pmucal_gpu.changes import follow_nights, night_record
+
+    return night_record(result), *follow_nights([night.record for night in earlier if night.record], result)
 
 
 def merged(known: Iterable[Mark], found: Iterable[Mark]) -> tuple[Mark, ...]:
@@ -108,6 +110,6 @@ def _mark(change: Change, tonight: Span, doubt_s: float) -> Mark:
         size=change.size,
         description=change.description,
         time_s=time_s,
-        since_s=time_s - doubt_s,
+        since_s=min(time_s - doubt_s, change.earliest_s or time_s),
         until_s=tonight.end_s if change.kind == "drift" else time_s + doubt_s,
     )

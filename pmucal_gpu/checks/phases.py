@@ -91,6 +91,11 @@ def _like_with_like(
                 "unbalance then shows in R, X and B, and may pass for a bias."
             )
             notes.add("single_phase" if len(shared) == 1 else "missing_phase", message, "warning")
+            if len({tuple(recorded[name]) for name in names}) > 1:
+                # With this code no instrument is blamed outright.
+                notes.add(
+                    "rival_cause", "The same data could come from the phase that is missing.", "warning"
+                )
         else:
             message = (
                 f"The ends' {kind} have no phase in common, and the load's unbalance would pass for "

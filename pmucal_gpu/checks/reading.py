@@ -10,6 +10,7 @@ from pmucal_gpu.checks.conventions import check_conventions
 from pmucal_gpu.checks.recipes import Recipe, SpooledFrames
 from pmucal_gpu.checks.units import settle_units
 from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.common.text import moment
 from pmucal_gpu.io.export import Export, TerminalChooser, TerminalRows, read_terminals
@@ -89,7 +90,17 @@ def read_ends(ends: ChosenEnds, line: Line, progress: Progress) -> Recording:
         _identities(terminals, recipes, source),
         next((recipe.rotation for recipe in recipes if len(recipe.phasor.phases) > 1), "abc"),
     )
+    recording = replace(recording, findings=(*recording.findings, *_dead_phases(terminals, recording)))
     return check_conventions(recording, line, ends_apart=len(exports) == 2)
+
+
+def _dead_phases(terminals: Sequence[TerminalColumns], recording: Recording) -> list[Finding]:
+    return [
+        Finding("dead_phase", f"The phase {phase.upper()} {kind} at {place} reads nothing but zeros.")
+        for terminal, place in zip(terminals, recording.places.values(), strict=True)
+        for kind, phasor in (("VT", terminal.voltage), ("CT", terminal.current))
+        for phase in phasor.dead_phases
+    ]
 
 
 def _identities(

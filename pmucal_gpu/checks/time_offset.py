@@ -20,7 +20,7 @@ _FEWEST_FRAMES = 40
 # A lag must cut the misfit's changes from frame to frame beyond chance, or else most of the misfit itself,
 # since a drifting bias can make a lag explain a part of that.
 _SIGMAS, _SMOOTH_GAIN = 5.0, 3.0
-_PLAINLY_WORSE = 1.0
+_PLAINLY_WORSE = 0.5
 _ROUNDING_PU = 2e-6
 _SENDING, _RECEIVING = rows_of(("vs", "is")), rows_of(("vr", "ir"))
 
@@ -139,7 +139,10 @@ def _lag(frames: Frames, line: Line) -> tuple[int, bool]:
         return float(np.log(scales[lag]).sum())
 
     # The usual case, and a quick one: ends that are out of step fit no worse for one frame more.
-    if cost(1) > cost(0) + _PLAINLY_WORSE and cost(-1) > cost(0) + _PLAINLY_WORSE:
+    in_step, *beside = (
+        _unpredicted(_steps(_shifted(frames, own, lag, period).phasors)) for lag in (0, 1, -1)
+    )
+    if np.log(beside / in_step).sum(axis=1).min() > _PLAINLY_WORSE:
         return 0, True
     best = min((0, 1, -1, _likeliest_lag(frames, period)), key=cost)
     while best and (better := min((best, best + 1, best - 1), key=cost)) != best and len(scales) < 40:
@@ -184,17 +187,26 @@ def _misfit_scales(phasors_pu: Complexes) -> Floats:
 
     The prediction is exact for any line and any ratio errors, so the reference and the biases play no part.
     """
-    if phasors_pu.shape[1] < _FEWEST_FRAMES // 2:
-        return np.full((2, 2), 1e30)
-    phasors = phasors_pu * np.sign(phasors_pu[PHASORS.index("vs")]).conj()
-    steps = np.diff(phasors)
+    return np.array([_unpredicted(_turned(phasors_pu)), _unpredicted(_steps(phasors_pu))])
+
+
+def _turned(phasors_pu: Complexes) -> Complexes:
+    return phasors_pu * np.sign(phasors_pu[PHASORS.index("vs")]).conj()
+
+
+def _steps(phasors_pu: Complexes) -> Complexes:
+    """From frame to frame. A switching is one large step, cut down so that it cannot bend the others' fit."""
+    steps = np.diff(_turned(phasors_pu))
+    if not steps.size:
+        return steps
     sizes = np.abs(steps[_SENDING])
-    # A switching is one large step, which must not bend the fit of the others.
     leverage = (sizes / [[middle(row) + _ROUNDING_PU] for row in sizes]).max(axis=0)
-    return np.array([_unpredicted(phasors), _unpredicted(steps / np.maximum(leverage / 4, 1))])
+    return steps / np.maximum(leverage / 4, 1)
 
 
 def _unpredicted(phasors: Complexes) -> Floats:
+    if phasors.shape[1] < _FEWEST_FRAMES // 2:
+        return np.full(len(_RECEIVING), 1e30)
     given, wanted = phasors[_SENDING], phasors[_RECEIVING]
     weighted = given.conj()
     for _ in range(3):

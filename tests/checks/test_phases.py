@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pmucal_gpu import InputError, Line, Recording, Source
+from pmucal_gpu import InputError, Line, Recording, Settings, Source, calibrate
 from pmucal_gpu.checks import check_conventions, read_recording
 from pmucal_gpu.io import write_recording
 from pmucal_gpu.model.recording import Terminal
@@ -203,7 +203,8 @@ def test_without_a_phase_both_ends_use_the_other_two(instrument, pair, blank):
     phases = true.copy()
     phases[instrument, 1] = blank
     recording = checked(phases)
-    (finding,) = recording.findings
+    finding, doubt = recording.findings
+    assert doubt.code == "rival_cause"
     assert (finding.code, finding.level) == ("missing_phase", "warning")
     assert f"phase B at {PLACES[instrument]}" in finding.message
     views, found = in_volts(true) / ABC, whole(recording).phasors
@@ -213,6 +214,13 @@ def test_without_a_phase_both_ends_use_the_other_two(instrument, pair, blank):
     signs = [1, -1 if instrument == VR else 1]
     np.testing.assert_allclose(signs @ found[pair], signs @ views[pair][:, [0, 2]].mean(axis=1))
     assert whole(recording).phases is None
+
+
+@pytest.mark.parametrize(("instrument", "phase"), [(VS, 0), (VR, 1), (IS, 0), (IR, 2)])
+def test_a_missing_phase_gets_no_sound_instrument_accused(instrument, phase):
+    phases = three_phases()
+    phases[instrument, phase] = 0
+    assert calibrate(from_arrays(phases), LINE, Settings(grid=5)).status != "biased"
 
 
 def test_ends_with_no_phase_in_common_are_not_compared():
@@ -244,6 +252,7 @@ def test_a_file_without_a_phase_gives_what_its_arrays_give(tmp_path, lost, dead,
     recording = export(tmp_path / "a.csv", phases, () if dead else lost)
     code = "missing_phase" if len(lost) == 1 else "single_phase"
     assert f"at {lost[0][:3]}." in message(recording, code)
+    assert message(recording, "dead_phase").count(f"T at {lost[0][:3]} reads nothing") == dead * len(lost)
     assert_holds(recording, whole(checked(phases)).phasors)
 
 

@@ -24,7 +24,7 @@ _GRID_NODES = 128
 # Standard deviations: of R with the weather and at rated current, of dry and wet G over B, and of a VT.
 _R_WEATHER, _R_HEATING = 0.035, 0.2
 _G_DRY, _G_WET = 5e-4, 0.03
-_VT_DRIFT = 1.2e-4
+VT_DRIFT = 1.2e-4
 # How far the phases differ in these, as a share of what they have in common.
 _PHASES_APART = 0.35
 # A CT's error grows as this power of its load, by this share of its class limit, down to the lightest load.
@@ -34,7 +34,7 @@ _SMALLEST_CT_A = 1000.0
 
 def daily_terms(points: Points, line: Line, sizes: Sizes, settings: Settings) -> list[Term]:
     """Those that can show in a recording of this length."""
-    load = np.abs(points.phasors[2:]) / _ct_rating_pu(points, line, settings)
+    load = ct_load(points.phasors[2:], line, settings)
     terms = [resistance_over_time(points, sizes, load), conductance_over_time(points, sizes)]
     if settings.accuracy_class != "ideal":
         terms.append(vt_drift(points))
@@ -59,31 +59,40 @@ def conductance_over_time(points: Points, sizes: Sizes) -> Term:
 
 def vt_drift(points: Points) -> Term:
     """A capacitive VT follows the air. Only the difference between the two ends can show."""
-    phases = _alike_in_phases(points.phase_count)
+    phases = alike_in_phases(points.phase_count)
     ratio = np.array([0.5, -0.5, 0, 0], complex)[:, None] * phases[:, None]
-    shapes = slow_modes(points.time_s, _AIR_SPAN_S, least=0.08)
-    return Gain(
-        name="vt_drift", patterns=np.vstack([ratio, 1j * ratio]), shapes=shapes, sd=_VT_DRIFT * 2**0.5
-    )
+    shapes = vt_drift_shapes(points.time_s)
+    return Gain(name="vt_drift", patterns=np.vstack([ratio, 1j * ratio]), shapes=shapes, sd=VT_DRIFT * 2**0.5)
+
+
+def vt_drift_shapes(time_s: Floats) -> Floats:
+    return slow_modes(time_s, _AIR_SPAN_S, least=0.08)
 
 
 def ct_error_against_load(load: Floats, settings: Settings) -> Term:
-    """`load` is each CT's current as a share of its rating. The second shape allows for another exponent."""
     phase_count = load.shape[1]
-    load = np.maximum(load, _LIGHTEST_LOAD).reshape(2 * phase_count, -1)
-    error = load**_CT_EXPONENT
-    spread = np.log(load) - np.log(load).mean(axis=1, keepdims=True)
-    shapes = _centred(np.stack([error, _CT_EXPONENT_SD * error * spread], axis=1))
-    cts, limits = (
-        each_transformer(phase_count)[2 * phase_count :],
-        class_limits(settings.accuracy_class, settings.ct_class),
-    )
+    shapes = ct_error_shapes(load.reshape(2 * phase_count, -1))
+    cts = each_transformer(phase_count)[2 * phase_count :]
     return Gain(
         name="ct_error_against_load",
         patterns=np.vstack([cts, 1j * cts]),
         shapes=np.vstack([shapes, shapes]),
-        sd=_CT_SHARE * np.repeat([limits["is_mag"], limits["is_ang"]], len(cts)),
+        sd=np.repeat(ct_error_sd(settings), len(cts)),
     )
+
+
+def ct_error_shapes(load: Floats) -> Floats:
+    """CTs × shapes × points. The second shape allows for another exponent."""
+    load = np.maximum(load, _LIGHTEST_LOAD)
+    error = load**_CT_EXPONENT
+    spread = np.log(load) - np.log(load).mean(axis=1, keepdims=True)
+    return _centred(np.stack([error, _CT_EXPONENT_SD * error * spread], axis=1))
+
+
+def ct_error_sd(settings: Settings) -> Floats:
+    """Of each shape's share in the ratio, and in the angle."""
+    limits = class_limits(settings.accuracy_class, settings.ct_class)
+    return _CT_SHARE * np.array([limits["is_mag"], limits["is_ang"]])
 
 
 def rain(points: Points, residuals: Complexes, sizes: Sizes) -> list[Term]:
@@ -101,7 +110,7 @@ def rain(points: Points, residuals: Complexes, sizes: Sizes) -> list[Term]:
     if not wet.any():
         return []
     shapes = np.array([np.interp(points.time_s, time_s, spell) for spell in np.eye(len(wet))[wet]])
-    phases = _alike_in_phases(points.phase_count)
+    phases = alike_in_phases(points.phase_count)
     patterns = phases[:, None] * np.eye(points.phase_count, dtype=complex)
     return [Shunt(name="rain", patterns=patterns, shapes=shapes, sd=_G_WET * sizes.b + 1e-9)]
 
@@ -156,16 +165,16 @@ def _wet_spells(loss: Floats, regressors: Floats, smallest: float) -> Flags:
     return np.convolve(wet, np.ones(7), "same") > 0 if wet.sum() > 1 else np.zeros(count, bool)
 
 
-def _alike_in_phases(phase_count: int) -> Floats:
+def alike_in_phases(phase_count: int) -> Floats:
     """Patterns over the phases: what they share, then smaller differences."""
     return np.vstack([np.ones(phase_count), _PHASES_APART * phase_differences(phase_count)])
 
 
-def _ct_rating_pu(points: Points, line: Line, settings: Settings) -> float:
-    """It only scales priors, and weakly, so a guess from the peak load will do."""
-    peak = float(np.abs(points.phasors[2:]).max())
-    guess = max(1.25 * peak, _SMALLEST_CT_A / base_amps(line))
-    return settings.ct_rating_a / base_amps(line) if settings.ct_rating_a else guess
+def ct_load(currents_pu: Complexes, line: Line, settings: Settings) -> Floats:
+    """As a share of the CTs' rating. That only scales priors, so a guess from the peak will do."""
+    sizes = np.abs(currents_pu)
+    guess = max(1.25 * float(sizes.max()), _SMALLEST_CT_A / base_amps(line))
+    return sizes / (settings.ct_rating_a / base_amps(line) if settings.ct_rating_a else guess)
 
 
 def _centred(shapes: Floats) -> Floats:

@@ -2,55 +2,65 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
-from pmucal_gpu.diagnosis.status import suspects
-from pmucal_gpu.model.channels import CHANNELS
-from pmucal_gpu.network.majority import CHANNELS_OF, Deadlock
+from pmucal_gpu.diagnosis.status import finest, suspects
+from pmucal_gpu.model.channels import CHANNEL_BY_NAME, PHASES, Channel
+from pmucal_gpu.network.majority import Deadlock, Measure, measure_of
 from pmucal_gpu.network.types import FieldCheck, NetworkLine
 from pmucal_gpu.result import SURE, Result
 
 _MOST_CHECKS = 10
-_QUANTITY_OF = {channel: quantity for quantity, at in CHANNELS_OF.items() for channel in CHANNELS[at]}
 
-# A quantity, and the first of the lines on which one test would settle it.
-_Question = tuple[str, str]
+
+class _Question(NamedTuple):
+    """What one test would settle, on this line and on any that are deadlocked with it."""
+
+    measure: Measure
+    phase: str
+    line: str
 
 
 def rank_field_checks(
     lines: Sequence[NetworkLine], results: Mapping[str, Result], deadlocks: Sequence[Deadlock]
 ) -> tuple[FieldCheck, ...]:
     """A greedy cover. Among equals, the instrument that is likelier to be faulty comes first."""
-    asked_for = {
-        (deadlock.quantity, member.line.name): deadlock.members[0].line.name
+    asked_together = {
+        (deadlock.measure, member.line.name): _Question(deadlock.measure, "", deadlock.members[0].line.name)
         for deadlock in deadlocks
         for member in deadlock.members
     }
     waiting: dict[_Question, dict[str, None]] = defaultdict(dict)
-    answers: dict[tuple[str, str, str], dict[_Question, float]] = defaultdict(dict)
-    question: _Question
+    answers: dict[FieldCheck, dict[_Question, float]] = defaultdict(dict)
     for line in lines:
-        result = results[line.name]
-        if result.status != "ambiguous" or not result.estimate:
-            continue
-        for channel in suspects(result.estimate):
-            if (chance := result.estimate.bias[channel].p_fault) < SURE:
-                quantity = _QUANTITY_OF[channel]
-                question = quantity, asked_for.get((quantity, line.name), line.name)
-                waiting[question][line.name] = None
-                bus = line.from_bus if channel[1] == "s" else line.to_bus
-                answers[line.name, channel[:2], bus][question] = chance
+        for channel, chance in _in_doubt(results[line.name]).items():
+            measure, bus = measure_of(channel), line.from_bus if channel.end == "s" else line.to_bus
+            question = asked_together.get((measure, line.name), _Question(measure, channel.phase, line.name))
+            waiting[question][line.name] = None
+            check = FieldCheck(line=line.name, instrument=channel.transformer, bus=bus, settles=())
+            answers[check][question] = chance
 
-    def settled_by(instrument: tuple[str, str, str]) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for question in answers[instrument] for name in waiting[question]))
+    def settled_by(check: FieldCheck) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for question in answers[check] for name in waiting[question]))
 
     checks: list[FieldCheck] = []
     while answers and len(checks) < _MOST_CHECKS:
-        best = max(
-            answers, key=lambda instrument: (len(settled_by(instrument)), sum(answers[instrument].values()))
-        )
+        best = max(answers, key=lambda check: (len(settled_by(check)), sum(answers[check].values())))
         if not settled_by(best):
             break
-        checks.append(FieldCheck(line=best[0], instrument=best[1], bus=best[2], settles=settled_by(best)))
+        checks.append(replace(best, settles=settled_by(best)))
         for question in answers.pop(best):
             waiting[question].clear()
     return tuple(checks)
+
+
+def _in_doubt(result: Result) -> dict[Channel, float]:
+    """Each channel that is suspected but not named, with its chance. Three phases in doubt count as one."""
+    if result.status != "ambiguous" or not result.estimate:
+        return {}
+    found = finest(result.estimate)
+    chances = {CHANNEL_BY_NAME[name]: found.bias[name].p_fault for name in suspects(found)}
+    chances = {channel: chance for channel, chance in chances.items() if chance < SURE}
+    whole = {c for c in chances if all(replace(c, phase=phase) in chances for phase in PHASES)}
+    return {c.positive_sequence if c in whole else c: chance for c, chance in chances.items()}

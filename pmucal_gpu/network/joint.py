@@ -6,55 +6,56 @@ from dataclasses import replace
 
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.progress import Progress, no_progress
-from pmucal_gpu.diagnosis.conclusion import revised as weighed_again
-from pmucal_gpu.network.buses import connect
+from pmucal_gpu.diagnosis.conclusion import revised
+from pmucal_gpu.network import wording
+from pmucal_gpu.network.buses import Connections, connect
 from pmucal_gpu.network.field_checks import rank_field_checks
-from pmucal_gpu.network.island import Island
-from pmucal_gpu.network.majority import Deadlock
+from pmucal_gpu.network.island import Island, Solution
 from pmucal_gpu.network.members import Member
-from pmucal_gpu.network.propagation import Solution
-from pmucal_gpu.network.solving import solve
+from pmucal_gpu.network.solving import Solved, solve
 from pmucal_gpu.network.types import LeftOut, NetworkLine, NetworkOutcome, NetworkSummary
 from pmucal_gpu.result import Result, Verdict
 
 _UNSETTLED = ("ambiguous", "insufficient_data")
-_QUANTITY_WORDS = {"v_mag": "voltage magnitudes", "i_mag": "current magnitudes", "angle": "angles"}
+_SETTLED = ("healthy", "biased")
+_UNEXPLAINED = ("no_explanation", "implausible_bias")
 
 
 def calibrate_network(lines: Sequence[NetworkLine], progress: Progress = no_progress) -> NetworkOutcome:
     """Revise each line's own result by what its neighbours saw."""
     network = connect(lines, progress)
-    results = {line.name: line.result for line in lines}
     solved = solve(network, progress)
     left_out = network.left_out + solved.left_out
-    done = 0
-    for island, solution in solved.islands:
-        for position, member in enumerate(island.members):
-            progress("Revising lines", done := done + 1, len(network.members))
-            revised = _revised(member, position, island, solution)
-            if isinstance(revised, LeftOut):
-                left_out.append(revised)
-            else:
-                results[member.line.name] = revised
+    results = {line.name: line.result for line in lines}
+    joined = [(member, island, solution) for island, solution in solved.islands for member in island.members]
+    for done, (member, island, solution) in enumerate(joined, 1):
+        progress("Revising lines", done, len(network.members))
+        result = _revised(member, island, solution)
+        if any(finding.code in _UNEXPLAINED for finding in result.findings):
+            left_out.append(wording.network_conflict(member.line))
+        else:
+            results[member.line.name] = result
 
-    notes = _findings_by_line(lines, left_out, solved.deadlocks)
+    findings = _findings_by_line(lines, left_out, network, solved)
     for line in lines:
         alone, now = line.result, results[line.name]
         verdict = Verdict(
             status=alone.status, verdict=alone.verdict, advice=alone.advice, estimate=alone.estimate
         )
-        results[line.name] = replace(now, findings=(*now.findings, *notes[line.name]), line_by_line=verdict)
-    used = [island for island, _ in solved.islands]
-    constraints = [constraint for island in used for constraint in island.constraints]
-    shared = {end.bus for island in used for end, _ in island.shared}
+        results[line.name] = replace(
+            now, findings=(*now.findings, *findings[line.name]), line_by_line=verdict
+        )
+    islands = [island for island, _ in solved.islands]
+    constraints = [constraint for island in islands for constraint in island.constraints]
+    shared = {end.bus for island in islands for end, _ in island.shared}
     summary = NetworkSummary(
-        islands=len(used) + len(network.members) - done,
-        tied_buses=len(shared | {tie.bus for tie in constraints if tie.kind == "voltage"}),
-        balanced_buses=sum(constraint.kind == "current" for constraint in constraints),
+        islands=len(islands) + len(network.members) - len(joined),
+        tied_buses=len(shared | {tie.bus for tie in constraints if tie.quantity == "v"}),
+        balanced_buses=sum(constraint.quantity == "i" for constraint in constraints),
         settled=tuple(
             line.name
             for line in lines
-            if line.result.status in _UNSETTLED and results[line.name].status in ("healthy", "biased")
+            if line.result.status in _UNSETTLED and results[line.name].status in _SETTLED
         ),
         left_out=tuple(left_out),
         field_checks=rank_field_checks(lines, results, solved.deadlocks),
@@ -62,25 +63,16 @@ def calibrate_network(lines: Sequence[NetworkLine], progress: Progress = no_prog
     return NetworkOutcome(results=results, summary=summary)
 
 
-def _revised(member: Member, position: int, island: Island, solution: Solution) -> Result | LeftOut:
-    alone = member.line.result
-    factor, target = island.likelihood(position, solution.marginals, solution.precision, solution.shift)
-    message = (
-        f"Calibrated together with {len(island.members) - 1} other lines. "
-        f"By itself this line is {alone.status.replace('_', ' ')}."
-    )
-    likelihood = replace(member.summary.likelihood, factor=factor, target=target)
-    found = weighed_again(alone, likelihood, [Finding("network", message, "note")], island.settings(member))
-    if any(finding.code in ("no_explanation", "implausible_bias") for finding in found.findings):
-        message = (
-            f"Line {member.line.name} keeps its own result: nothing explains both it and its neighbours."
-        )
-        return LeftOut(line=member.line.name, bus=None, code="network_conflict", message=message)
-    return found
+def _revised(member: Member, island: Island, solution: Solution) -> Result:
+    """Its details hold the revised likelihood, so that further knowledge can be added to it."""
+    alone, likelihood = member.line.result, island.likelihood(member, solution)
+    note = wording.calibrated_together(member.line, len(island.members) - 1)
+    details = replace(alone.details, summary=replace(member.summary, likelihood=likelihood))
+    return replace(revised(alone, likelihood, [note], island.settings(member)), details=details)
 
 
 def _findings_by_line(
-    lines: Sequence[NetworkLine], left_out: Sequence[LeftOut], undecided: Sequence[Deadlock]
+    lines: Sequence[NetworkLine], left_out: Sequence[LeftOut], network: Connections, solved: Solved
 ) -> dict[str, list[Finding]]:
     at_bus = defaultdict(list)
     for line in lines:
@@ -92,12 +84,9 @@ def _findings_by_line(
         if item.bus is not None or item.code in ("network_conflict", "wrong_bus"):
             for name in at_bus[item.bus or ""] if item.line is None else [item.line]:
                 findings[name].append(Finding(item.code, item.message))
-    for deadlock in undecided:
-        message = (
-            f"The {_QUANTITY_WORDS[deadlock.quantity]} of these {len(deadlock.members)} connected lines fall "
-            "into two camps of like size, so the network cannot say which is right. "
-            "One field check settles them all."
-        )
+    for each in network.relabelled:
+        findings[each.end.name].append(wording.phase_labels(each))
+    for deadlock in solved.deadlocks:
         for member in deadlock.members:
-            findings[member.line.name].append(Finding("no_majority", message))
+            findings[member.line.name].append(wording.no_majority(deadlock.measure, len(deadlock.members)))
     return findings

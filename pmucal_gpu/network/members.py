@@ -3,19 +3,28 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pmucal_gpu.common.arrays import Complexes, Floats, Integers
+from pmucal_gpu.estimate.faults import FaultTable, fault_table
 from pmucal_gpu.estimate.likelihood import posterior_of
+from pmucal_gpu.estimate.points import real_parts
+from pmucal_gpu.model.channels import PHASE_CHANNELS, PHASES, PHASORS, Channel
+from pmucal_gpu.model.recording import VOLTAGES, Rotation, balanced_phases, rotation_of, rows_of
 from pmucal_gpu.network.types import NetworkLine
+from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.result import Estimate, Summary
 
-Kind = Literal["voltage", "current"]
+# Voltage or current, as in `Channel.quantity`.
+Quantity = Literal["v", "i"]
+# Positions among the frames that one line kept.
+Selection = Integers | slice
 
 FEWEST_COMMON_FRAMES = 8
+ALL_FRAMES = slice(None)
+_ONTO_PHASE_A = balanced_phases("abc").conj()
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,20 +33,50 @@ class Member:
     summary: Summary
     estimate: Estimate
 
+    @property
+    def settings(self) -> Settings:
+        return self.line.result.settings
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self.summary.likelihood.channels
+
+    @property
+    def has_phases(self) -> bool:
+        return self.channels == PHASE_CHANNELS
+
+    @property
+    def buses(self) -> dict[str, str]:
+        return {"s": self.line.from_bus, "r": self.line.to_bus}
+
+    @cached_property
+    def faults(self) -> FaultTable:
+        return fault_table(self.settings, self.channels)
+
+    @cached_property
+    def rotation(self) -> Rotation:
+        phases = self.summary.phases
+        return "abc" if phases is None else rotation_of(phases[rows_of(VOLTAGES)].astype(np.complex128))
+
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
-        """Mean and covariance of the eight biases on the line's own data, over all explanations."""
-        posterior = posterior_of(self.summary.likelihood, self.line.result.settings)
+        """Mean and covariance of the biases on the line's own data, over all explanations."""
+        posterior = posterior_of(self.summary.likelihood, self.settings)
         mean = posterior.probability @ posterior.mean
         apart = posterior.mean - mean
         second = posterior.covariance + apart[:, :, None] * apart[:, None, :]
         return mean, np.tensordot(posterior.probability, second, 1)
 
 
-class End(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class End:
+    """One end of a line. It gives its phases in its bus's order, whatever the line calls them."""
+
     member: Member
-    # 0 for the sending end, 1 for the receiving end.
-    side: int
+    # "s" or "r".
+    side: str
+    # By how many thirds of a turn the bus's first phase lags the line's phase A.
+    roll: int = 0
 
     @property
     def name(self) -> str:
@@ -45,37 +84,64 @@ class End(NamedTuple):
 
     @property
     def bus(self) -> str:
-        return self.member.line.to_bus if self.side else self.member.line.from_bus
+        return self.member.buses[self.side]
 
-    def channels(self, kind: Kind) -> list[int]:
-        """The positions of one instrument's magnitude and angle among the line's eight biases."""
-        magnitude = self.side + 2 * (kind == "current")
-        return [magnitude, magnitude + 4]
+    @cached_property
+    def phases(self) -> tuple[str, ...]:
+        """The line's labels for the bus's phases. The positive sequence counts as one, with no label."""
+        lagging = tuple(self.member.rotation)
+        return lagging[self.roll :] + lagging[: self.roll] if self.member.has_phases else ("",)
+
+    def positions(self, quantity: Quantity) -> list[int]:
+        """Of each transformer's magnitude and angle among the line's channels."""
+        channels = (Channel(quantity, self.side, p, part) for p in self.phases for part in ("mag", "ang"))
+        return [self.member.channels.index(channel.name) for channel in channels]
+
+    def positive_sequence(self, quantity: Quantity, frames: Selection) -> Complexes:
+        recorded = self.member.summary.phasors[PHASORS.index(quantity + self.side), frames]
+        return recorded * _ONTO_PHASE_A[self.roll].conj()
+
+    def readings(self, quantity: Quantity, frames: Selection) -> Complexes:
+        """A row for each transformer, turned into line with the first, so that their mean is V1 or I1."""
+        phases = self.member.summary.phases
+        if phases is None or not self.member.has_phases:
+            return self.positive_sequence(quantity, frames)[None]
+        order = [PHASES.index(phase) for phase in self.phases]
+        return phases[PHASORS.index(quantity + self.side), order][:, frames] * _ONTO_PHASE_A
 
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """`rows @ bias - target` is unit noise. `bias` has, for each end, a relative magnitude and an angle."""
+    """A tie of voltages or a balance of currents: `rows @ bias - target` is unit noise.
 
-    kind: Kind
-    bus: str
+    `bias` has a relative magnitude and an angle for each transformer of each end.
+    """
+
+    quantity: Quantity
     ends: tuple[End, ...]
     rows: Floats
     target: Floats
 
-    @cached_property
-    def own_rows(self) -> Floats:
-        """`rows` for biases in each line's own bias model."""
-        scales = [end.member.summary.likelihood.relative[end.channels(self.kind)] for end in self.ends]
-        return self.rows * np.concatenate(scales)
+    @property
+    def bus(self) -> str:
+        return self.ends[0].bus
+
+    def by_end(self) -> list[tuple[Member, list[int], Floats]]:
+        """Each end's line, its channels' positions, and their columns in that line's own bias model."""
+        parts, start = [], 0
+        for end in self.ends:
+            at = end.positions(self.quantity)
+            columns = self.rows[:, start : (start := start + len(at))]
+            parts.append((end.member, at, columns * end.member.summary.likelihood.relative[at]))
+        return parts
 
     def fits_the_lines(self) -> bool:
         """Whether some explanation that each line allows by itself could give what was measured here."""
-        chosen = [(end.member.moments, end.channels(self.kind)) for end in self.ends]
-        mean = np.concatenate([mean[at] for (mean, _), at in chosen])
-        covariance = block_diag(*(covariance[np.ix_(at, at)] for (_, covariance), at in chosen))
-        misfit = self.own_rows @ mean - self.target
-        doubt = np.eye(len(misfit)) + self.own_rows @ covariance @ self.own_rows.T
+        misfit, doubt = -self.target, np.eye(len(self.target))
+        for member, at, columns in self.by_end():
+            mean, covariance = member.moments
+            misfit = misfit + columns @ mean[at]
+            doubt += columns @ covariance[at][:, at] @ columns.T
         return excess(misfit, doubt) <= 1
 
 
@@ -84,18 +150,30 @@ def excess(misfit: Floats, covariance: Floats) -> float:
     return float(misfit @ np.linalg.solve(covariance, misfit)) / (27 + 2.7 * len(misfit))
 
 
-def common_frames(ends: Sequence[End], kind: Kind) -> Complexes:
-    """One row for each end: its voltage or current in the frames that all of them kept."""
-    times: list[Integers] = [end.member.summary.time_ms for end in ends]
-    common = reduce(_also_in, times)
-    return np.array(
-        [
-            end.member.summary.phasors[end.channels(kind)[0], np.searchsorted(time_ms, common)]
-            for end, time_ms in zip(ends, times, strict=True)
-        ],
-        np.complex128,
-    )
+def common_frames(ends: Sequence[End]) -> tuple[int, list[Selection]]:
+    """How many frames all of these ends kept, and where each end has them."""
+    times = [end.member.summary.time_ms for end in ends]
+    if all(np.array_equal(times[0], other) for other in times[1:]):
+        return len(times[0]), [ALL_FRAMES] * len(ends)
+    common = reduce(lambda first, second: np.intersect1d(first, second, assume_unique=True), times)
+    return len(common), [np.searchsorted(time_ms, common) for time_ms in times]
 
 
-def _also_in(first: Integers, second: Integers) -> Integers:
-    return np.intersect1d(first, second, assume_unique=True)
+def compared_phases(ends: Sequence[End]) -> list[Floats]:
+    """For each end, what takes its transformers to the quantities that all these ends have.
+
+    Those are the three phases, or else the positive sequence alone.
+    """
+    counts = [len(end.phases) for end in ends]
+    return [np.eye(count) if min(counts) > 1 else np.full((1, count), 1 / count) for count in counts]
+
+
+def by_magnitude_and_angle(slope: Complexes) -> Floats:
+    """Slopes by the logarithms of complex factors, as real rows with two columns for each factor."""
+    return real_parts(np.stack([slope, 1j * slope], axis=-1).reshape(len(slope), -1))
+
+
+def whitened(rows: Floats, target: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """The same equations with unit noise."""
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+    return whitening @ rows, whitening @ target

@@ -1,15 +1,11 @@
 """Expectation propagation: a Gaussian stand-in for each instrument's healthy-or-faulty prior."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.common.progress import Progress
-from pmucal_gpu.estimate.faults import EXACT_SD, LOOSE, RARE, fault_table
-from pmucal_gpu.network.elimination import Marginals
-from pmucal_gpu.network.island import Island
-from pmucal_gpu.options.settings import Settings
+from pmucal_gpu.estimate.faults import EXACT_SD, LOOSE, RARE
+from pmucal_gpu.network.island import Island, Solution
 
 _MOST_ROUNDS = 30
 _DAMPING = 0.5
@@ -18,20 +14,11 @@ _SETTLED = 0.02
 _WIDEST_SITE_SD = 0.05
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    marginals: Marginals
-    # The stand-ins, as `SparseGaussian.solve` takes them.
-    precision: Floats
-    shift: Floats
-
-
 def propagate(island: Island, progress: Progress) -> Solution:
-    table, spread, kinds = fault_table(Settings()), island.spreads, island.kinds()
-    chance, healthy = table.chance[kinds] * spread.possible, np.maximum(spread.healthy, EXACT_SD)
+    instruments = island.instruments
+    chance, healthy = instruments.chance * instruments.possible, np.maximum(instruments.healthy, EXACT_SD)
     weights = np.array([each * share for each in (1 - chance, chance) for share in (1 - RARE, RARE)])
-    gross = spread.faulty * (table.gross / table.faulty)[kinds]
-    variances = np.square([healthy, healthy * LOOSE, spread.faulty, gross])
+    variances = np.square([healthy, healthy * LOOSE, instruments.faulty, instruments.gross])
     precision, shift = 1 / (weights * variances).sum(axis=0), np.zeros(weights.shape[1])
     found = island.gaussian.solve(precision, shift)
     for done in range(_MOST_ROUNDS):

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 from pmucal_gpu.common.progress import Progress
-from pmucal_gpu.common.text import listed
+from pmucal_gpu.network import wording
 from pmucal_gpu.network.buses import Connections
-from pmucal_gpu.network.island import Island, split_into_islands
+from pmucal_gpu.network.island import Island, Solution, split_into_islands
 from pmucal_gpu.network.majority import Deadlock, deadlocks
 from pmucal_gpu.network.members import Constraint
-from pmucal_gpu.network.propagation import Solution, propagate
+from pmucal_gpu.network.propagation import propagate
 from pmucal_gpu.network.types import LeftOut
 
 # All constraints around one loop are equally to blame, and those of loops beside it less so.
@@ -28,7 +28,7 @@ def solve(network: Connections, progress: Progress) -> Solved:
     while waiting:
         island = waiting.pop()
         if conflicting := _conflicting(island):
-            solved.left_out += map(_in_conflict, conflicting)
+            solved.left_out += map(wording.loop_conflict, conflicting)
             waiting += _without(island, conflicting)
             continue
         solution = propagate(island, progress)
@@ -36,9 +36,9 @@ def solve(network: Connections, progress: Progress) -> Solved:
         solved.deadlocks += stuck
         if not stuck:
             solved.islands.append((island, solution))
-        elif all(deadlock.quantity == "i_mag" for deadlock in stuck):
+        elif all(deadlock.measure == "i_mag" for deadlock in stuck):
             members = {member for deadlock in stuck for member in deadlock.members}
-            balances = [c for c in island.constraints if c.kind == "current" and c.ends[0].member in members]
+            balances = [c for c in island.constraints if c.quantity == "i" and c.ends[0].member in members]
             waiting += _without(island, balances)
     return solved
 
@@ -52,13 +52,3 @@ def _conflicting(island: Island) -> list[Constraint]:
 def _without(island: Island, dropped: list[Constraint]) -> list[Island]:
     gone = set(dropped)
     return split_into_islands(island.members, island.shared, [c for c in island.constraints if c not in gone])
-
-
-def _in_conflict(constraint: Constraint) -> LeftOut:
-    names = listed([end.name for end in constraint.ends])
-    what = "balance" if constraint.kind == "current" else "tie"
-    message = (
-        f"The {what} of {names} at bus {constraint.bus} is not used: it contradicts its loop of lines. "
-        "A bus on that loop is split or labelled wrongly, or a line there is not a plain line."
-    )
-    return LeftOut(line=None, bus=constraint.bus, code="loop_conflict", message=message)

@@ -30,7 +30,7 @@ class LeftOut:
 
 @dataclass(frozen=True, kw_only=True)
 class FieldCheck:
-    """An instrument (vs, vr, is or ir of a line) whose test would settle the lines in `settles`."""
+    """An instrument, as `vr` or one phase as `vr_b`, whose test would settle the lines in `settles`."""
 
     line: str
     instrument: str

@@ -2,15 +2,29 @@
 
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from pmucal_gpu.common.text import listed
+from pmucal_gpu.common.arrays import Complexes, Floats
+from pmucal_gpu.estimate.daily import VT_DRIFT, alike_in_phases, vt_drift_shapes
 from pmucal_gpu.estimate.noise import variance_of_mean
+from pmucal_gpu.estimate.points import real_parts
 from pmucal_gpu.model.line import parameters_pu
-from pmucal_gpu.network.members import FEWEST_COMMON_FRAMES, Constraint, End, Member, common_frames
+from pmucal_gpu.network import wording
+from pmucal_gpu.network.members import (
+    FEWEST_COMMON_FRAMES,
+    Constraint,
+    End,
+    Member,
+    Selection,
+    by_magnitude_and_angle,
+    common_frames,
+    compared_phases,
+    whitened,
+)
 from pmucal_gpu.network.types import LeftOut
 
 # Readings this close are one instrument's, copied into two files.
@@ -18,84 +32,136 @@ _IDENTICAL = 3e-6
 # The bus itself drops a little voltage, and a VT's error follows its burden.
 _FINEST_TIE = 5e-5
 _LARGEST_WANDER = 3e-4
+# Times the usual drift with the air.
+_LARGEST_DRIFT = 3.0
 _LARGEST_OFFSET = 0.1
-_DIFFERENCE = np.array([[1.0, 0, -1, 0], [0, 1, 0, -1]])
 
 
 @dataclass(frozen=True)
 class BusVoltages:
     ties: list[Constraint]
-    # Pairs of ends that read one VT.
+    # Pairs of ends that read one set of VTs.
     shared: list[tuple[End, End]]
+    # The ends that see one voltage.
+    groups: list[list[End]]
     left_out: list[LeftOut]
-    # For each end that follows another but at an unlikely ratio, the logarithm of that ratio.
-    offsets: dict[End, complex]
+    # For each end that follows another but at an unlikely ratio, the logarithm of that ratio by its phases.
+    offsets: dict[End, dict[str, complex]]
 
 
-@dataclass(frozen=True)
 class _Comparison:
-    tie: Constraint
-    frames: int
-    identical: bool
-    steady: bool
-    likely: bool
-    # The logarithm of the second end's reading over the first's.
-    offset: complex
+    """Two ends' voltages. Most pairs at a bus are never needed, so each part is worked out when asked for."""
+
+    def __init__(self, first: End, second: End) -> None:
+        self.ends = first, second
+        self.count, self._frames = common_frames(self.ends)
+        self._weights = compared_phases(self.ends)
+        self.phase_count = len(self._weights[0])
+        one, other = (end.positive_sequence("v", at) for end, at in zip(self.ends, self._frames, strict=True))
+        self.is_possible = self.count >= FEWEST_COMMON_FRAMES and bool(one.all() and other.all())
+        self.is_identical = bool((np.abs(one - other) < _IDENTICAL * np.abs(one)).all())
+
+    @cached_property
+    def _readings(self) -> list[Complexes]:
+        return [end.readings("v", at) for end, at in zip(self.ends, self._frames, strict=True)]
+
+    @cached_property
+    def ratio(self) -> Complexes:
+        """The logarithm of the second end's reading over the first's: compared phases × frames."""
+        first, second = (weights @ each for weights, each in zip(self._weights, self._readings, strict=True))
+        ratio = second / first
+        return np.log(np.abs(ratio)) + 1j * np.angle(ratio)
+
+    @cached_property
+    def _drift(self) -> Floats:
+        """The variance that the air gives either part of the ratio: in its mean, and about its mean."""
+        return np.sum([_drift(end, at) for end, at in zip(self.ends, self._frames, strict=True)], axis=0)
+
+    @cached_property
+    def is_steady(self) -> bool:
+        noise = sum(_noise(end) * self.phase_count / len(end.phases) for end in self.ends)
+        _, drift = self._drift
+        # One end may carry all of its line's noise, which doubles the variance; the rest allows for chance.
+        allowed = 2.5 * (1 + 5 / self.count**0.5) * noise + _LARGEST_WANDER**2 + 2 * _LARGEST_DRIFT**2 * drift
+        return bool(self.ratio.var(axis=1).max() < allowed)
+
+    @cached_property
+    def tie(self) -> Constraint:
+        (first, first_slope), (second, second_slope) = map(
+            _correction, self.ends, self._weights, self._readings
+        )
+        parts = real_parts(self.ratio + (second - first)[:, None])
+        covariance = np.diag(variance_of_mean(parts) + _FINEST_TIE**2)
+        drift, _ = self._drift
+        if drift:
+            alike = alike_in_phases(self.phase_count)
+            covariance += drift * np.kron(np.eye(2), alike.T @ alike)
+        rows = by_magnitude_and_angle(np.hstack([first_slope, -second_slope]))
+        return Constraint("v", self.ends, *whitened(rows, parts.mean(axis=1), covariance))
+
+    def is_believed(self, excused: Container[Member]) -> bool:
+        if self.is_identical:
+            return True
+        return self.is_steady and (any(e.member in excused for e in self.ends) or self.tie.fits_the_lines())
 
 
-def tie_voltages(bus: str, ends: Sequence[End], excused: Container[Member] = ()) -> BusVoltages:
+def tie_voltages(ends: Sequence[End], excused: Container[Member] = ()) -> BusVoltages:
     """Join the ends by a tree of their best comparisons, and name those that cannot be joined.
 
     A line in `excused` is joined at any steady ratio, however unlikely its own data makes that.
     """
-    comparisons = [found for pair in combinations(ends, 2) if (found := _compare(bus, *pair))]
-    groups = DisjointSet(ends)
+    comparisons = [pair for two in combinations(ends, 2) if (pair := _Comparison(*two)).is_possible]
+    joined = DisjointSet(ends)
     ties, shared = [], []
-    for found in sorted(comparisons, key=lambda found: (not found.identical, -found.frames)):
-        first, second = found.tie.ends
-        believed = found.likely or first.member in excused or second.member in excused
-        if found.steady and believed and groups.merge(first, second):
-            if found.identical:
-                shared.append((first, second))
+    for pair in sorted(comparisons, key=lambda pair: (not pair.is_identical, -pair.phase_count, -pair.count)):
+        if not joined.connected(*pair.ends) and pair.is_believed(excused):
+            joined.merge(*pair.ends)
+            if pair.is_identical:
+                shared.append(pair.ends)
             else:
-                ties.append(found.tie)
-    conflicts = [found for found in comparisons if not groups.connected(*found.tie.ends)]
-    by_size = sorted(([end for end in ends if end in group] for group in groups.subsets()), key=len)
+                ties.append(pair.tie)
+    conflicts = [pair for pair in comparisons if not joined.connected(*pair.ends)]
+    groups = sorted(([end for end in ends if end in group] for group in joined.subsets()), key=len)
     offsets = {
-        end: sign * found.offset
-        for found in conflicts
-        for end, sign in zip(found.tie.ends, (-1, 1), strict=True)
-        if found.steady and groups.subset_size(end) == 1
+        end: dict(zip(end.phases, np.resize(sign * pair.ratio.mean(axis=1), len(end.phases)), strict=True))
+        for pair in conflicts
+        for end, sign in zip(pair.ends, (-1, 1), strict=True)
+        if pair.is_steady and joined.subset_size(end) == 1
     }
-    return BusVoltages(ties, shared, _left_out(bus, by_size, conflicts) if len(by_size) > 1 else [], offsets)
+    return BusVoltages(ties, shared, groups, _left_out(groups, conflicts) if len(groups) > 1 else [], offsets)
 
 
 def erring_alike(buses: Iterable[BusVoltages]) -> set[Member]:
     """Lines that are off by one ratio at both ends, as a wrong setting does and a wrong label does not."""
-    offsets = {end: offset for bus in buses for end, offset in bus.offsets.items()}
+    offsets = {(end.member, end.side): offset for bus in buses for end, offset in bus.offsets.items()}
     return {
-        end.member
-        for end, offset in offsets.items()
-        if end.side
-        and abs(offset - offsets.get(End(end.member, 0), 0)) < abs(offset) / 2 < _LARGEST_OFFSET / 2
+        member
+        for (member, side), receiving in offsets.items()
+        for phase, offset in receiving.items()
+        if side == "r"
+        and abs(offset) > max(map(abs, receiving.values())) / 2
+        and abs(offset - offsets.get((member, "s"), {}).get(phase, 0)) < abs(offset) / 2 < _LARGEST_OFFSET / 2
     }
 
 
-def _compare(bus: str, first: End, second: End) -> _Comparison | None:
-    readings = common_frames((first, second), "voltage")
-    frames = readings.shape[1]
-    if frames < FEWEST_COMMON_FRAMES or not readings.all():
-        return None
-    ratio = np.log(readings[1] / readings[0])
-    parts = np.stack([ratio.real, ratio.imag])
-    sd = np.sqrt(variance_of_mean(parts) + _FINEST_TIE**2)
-    tie = Constraint("voltage", bus, (first, second), _DIFFERENCE / sd[:, None], parts.mean(axis=1) / sd)
-    identical = bool(np.abs(ratio).max() < _IDENTICAL)
-    # One end may carry all of its line's noise, which doubles the variance; the rest allows for chance.
-    allowed = 2.5 * (1 + 5 / frames**0.5) * (_noise(first) + _noise(second)) + _LARGEST_WANDER**2
-    steady = bool(ratio.var() < allowed)
-    likely = identical or (steady and tie.fits_the_lines())
-    return _Comparison(tie, frames, identical, steady, likely, complex(ratio.mean()))
+def _correction(end: End, weights: Floats, readings: Complexes) -> tuple[Complexes, Complexes]:
+    """The logarithm of the factor on each compared quantity, as a constant and a slope by the biases."""
+    if len(weights) == len(readings):
+        return np.zeros(len(weights), complex), weights.astype(complex)
+    # The positive sequence is not linear in its phases' logarithms, so it is made so where the line was.
+    likelihood = end.member.summary.likelihood
+    anchor = (likelihood.anchor * likelihood.relative)[end.positions("v")].view(np.complex128)
+    shares = weights * (readings / (weights @ readings)).mean(axis=1) * np.exp(anchor)
+    slope = shares / shares.sum()
+    return np.log(shares.sum()) - slope @ anchor, slope
+
+
+def _drift(end: End, frames: Selection) -> tuple[float, float]:
+    """A bias is the mean over its line's own frames, which a part of those frames misses by some drift."""
+    if end.member.settings.accuracy_class == "ideal":
+        return 0.0, 0.0
+    shapes = VT_DRIFT * vt_drift_shapes(end.member.summary.time_ms / 1e3)[:, frames]
+    return float(np.sum(shapes.mean(axis=1) ** 2)), float(shapes.var(axis=1).sum())
 
 
 def _noise(end: End) -> float:
@@ -104,25 +170,15 @@ def _noise(end: End) -> float:
     return 2 * (noise["voltage"] ** 2 + (x * noise["current"] / 2) ** 2)
 
 
-def _left_out(bus: str, groups: list[list[End]], conflicts: list[_Comparison]) -> list[LeftOut]:
+def _left_out(groups: list[list[End]], conflicts: list[_Comparison]) -> list[LeftOut]:
     """`groups` are in rising size. Where one is larger than all others, it is taken to be the bus."""
-    doubted = groups[:-1] if len(groups[-1]) > len(groups[-2]) else groups
+    *smaller, largest = groups
     left_out = []
-    for group in doubted:
-        against = [found.tie for found in conflicts if set(found.tie.ends) & set(group)]
-        if not against:
-            if len(group) == 1:
-                message = f"Line {group[0].name} shares too few frames with the other lines at bus {bus}."
-                left_out.append(LeftOut(line=group[0].name, bus=bus, code="no_overlap", message=message))
-            continue
-        others = list(dict.fromkeys(end.name for tie in against for end in tie.ends if end not in group))
-        if len(group) == 1:
-            code, cause = "wrong_bus", "A bus label is wrong, the bus is split, or one line's VTs err alike."
-        else:
-            code, cause = "split_bus", "The bus seems to be split, so each part is tied by itself."
-        for end in group:
-            message = (
-                f"Line {end.name} does not see the voltage that {listed(others)} saw at bus {bus}. {cause}"
-            )
-            left_out.append(LeftOut(line=end.name, bus=bus, code=code, message=message))
+    for group in smaller if len(largest) > len(smaller[-1]) else groups:
+        against = [pair.ends for pair in conflicts if set(pair.ends) & set(group)]
+        others = list(dict.fromkeys(end.name for ends in against for end in ends if end not in group))
+        if others:
+            left_out += [wording.other_voltage(end, others, is_alone=len(group) == 1) for end in group]
+        elif len(group) == 1:
+            left_out.append(wording.no_overlap(*group))
     return left_out

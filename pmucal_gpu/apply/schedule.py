@@ -135,7 +135,8 @@ def _period(start_s: float, stop_s: float, result: Result, estimate: Estimate, c
 
 
 def _has_ended(drift: Change, window: Window, estimate: Estimate) -> bool:
-    then, now = (table.get(drift.quantity) for table in (window.disagreement, estimate.disagreement))
+    then = (window.disagreement | window.phase_disagreement).get(drift.quantity)
+    now = (estimate.disagreement | (estimate.phases or estimate).disagreement).get(drift.quantity)
     return then is not None and now is not None and abs(then.value - now.value) < 0.1 * abs(drift.size)
 
 
@@ -157,7 +158,8 @@ def _bias_then(name: str, windows: Sequence[Window]) -> float | None:
     """From the windows that leave no doubt whether this channel was faulty."""
     values = []
     for window in windows:
-        own, whole = window.bias.get(name), window.bias.get(CHANNEL_BY_NAME[name].positive_sequence.name)
+        own = (window.bias | window.phase_bias).get(name)
+        whole = window.bias.get(CHANNEL_BY_NAME[name].positive_sequence.name)
         if own and not SUSPECT < own.p_fault < SURE:
             values.append(own.value)
         # A fault of the positive sequence does not say in which phase it lies.

@@ -221,3 +221,11 @@ def test_phases_on_one_side_only_give_the_positive_sequence(tmp_path, by_phase):
         frames = frames_of(read(tmp_path / "out.csv", line=three.LINE))
         assert frames.phases is None
         assert error(frames.phasors, (three.in_volts(true) / three.ABC).mean(axis=1)) < 3e-3
+
+
+def test_a_phase_that_was_repaired_is_corrected_until_then(tmp_path):
+    true = three.three_phases(600)
+    path = saved(tmp_path / "in.csv", np.where(np.arange(600) < 330, with_fault(true), true))
+    apply_corrections(calibrate(path, three.LINE, Settings(window="4s", grid=5)), path, tmp_path / "out.csv")
+    phases = frames_of(read(tmp_path / "out.csv", line=three.LINE)).phases
+    np.testing.assert_allclose(phases, three.in_volts(true), rtol=5e-3)

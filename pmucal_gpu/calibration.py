@@ -13,9 +13,8 @@ from pmucal_gpu.common.progress import Progress, no_progress
 from pmucal_gpu.diagnosis.conclusion import Case, conclude_analysis
 from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.diagnosis.paper import judge_scan
-from pmucal_gpu.estimate.likelihood import knowing
 from pmucal_gpu.estimate.quality import residuals_to_plot
-from pmucal_gpu.estimate.reduction import reduce_frames, rotation_for
+from pmucal_gpu.estimate.reduction import phasing_of, reduce_frames
 from pmucal_gpu.estimate.refine import analyse
 from pmucal_gpu.estimate.scan_map import weighted_map
 from pmucal_gpu.model.line import Line
@@ -86,15 +85,15 @@ def _by_paper(recording: Recording, line: Line, settings: Settings, progress: Pr
 
 def _refined(recording: Recording, line: Line, settings: Settings, progress: Progress) -> Result:
     history = trace(recording, line, settings, progress)
-    seen = reduce_frames(history.latest, line, rotation_for(recording, settings), progress)
+    seen = reduce_frames(history.latest, line, phasing_of(recording, settings), progress)
     analysis = analyse(seen, line, settings, recording.frequency_hz, drifting=history.still_drifting)
-    analysis = replace(analysis, likelihood=knowing(analysis.likelihood, history.expected))
+    analysis = replace(analysis, likelihood=history.added_to(analysis.likelihood, line))
     case = Case(settings, Names.of(recording.terminals), Span.of(recording.store, recording.dated))
     found = conclude_analysis(analysis, case, recording.findings + history.findings)
 
     outcome = run_scan(weighted_map(analysis, found.estimate), settings, progress)
     # The estimate does not depend on the scan's doubts about its own best node.
-    scan_notes = [replace(f, level="note") if f.code != "gpu_fallback" else f for f in outcome.findings]
+    scan_findings = [finding for finding in outcome.findings if finding.code == "gpu_fallback"]
     return Result(
         status=found.status,
         verdict=found.verdict,
@@ -103,7 +102,7 @@ def _refined(recording: Recording, line: Line, settings: Settings, progress: Pro
         span=case.span,
         scan=outcome.scan,
         estimate=found.estimate,
-        findings=(*found.findings, *scan_notes),
+        findings=(*found.findings, *scan_findings),
         windows=history.windows,
         changes=history.changes,
         reference=line,

@@ -37,7 +37,7 @@ def conclude_analysis(analysis: Analysis, case: Case, known: Sequence[Finding] =
     line, names = analysis.context.line, case.names
     assessment = assess(analysis.likelihood, analysis.context, case.settings)
     causes = equipment.of_steps(analysis.steps, line, names, bool(case.span and case.span.dated))
-    causes = causes or equipment.of_suspects(analysis.suspects, assessment.estimate, line, names)
+    causes = causes or equipment.of_suspects(analysis.suspects, assessment, line, names)
     if any(finding.code == "end_shunt" for finding in causes):
         # The checks put a low B down to the reference.
         known = [finding for finding in known if finding.code != "reference_b"]

@@ -7,9 +7,10 @@ from pmucal_gpu.common.text import in_display_units, listed, moment, percent_cha
 from pmucal_gpu.diagnosis.names import Names, sentence
 from pmucal_gpu.estimate.steps import SERIES, SHUNTS, Step
 from pmucal_gpu.estimate.suspects import FAR_REFERENCE, NET_SHUNT, SHUNT_LOAD, TURNS_RATIO, Suspect, adopted
+from pmucal_gpu.estimate.tabulate import Assessment
 from pmucal_gpu.model.channels import CLOCK_ENDS, is_angle
 from pmucal_gpu.model.line import BASE_MVA, Line, parameter_bases
-from pmucal_gpu.result import SURE, Estimate
+from pmucal_gpu.result import SURE
 
 # With this finding no instrument is blamed outright.
 RIVAL_CAUSE = "rival_cause"
@@ -18,10 +19,12 @@ CAUSES = ("end_shunt", "turns_ratio", "series_capacitor")
 _SMALLEST_CAPACITOR = 0.1
 
 
-def of_suspects(suspects: Sequence[Suspect], estimate: Estimate, line: Line, names: Names) -> list[Finding]:
-    chance = sum(each.probability for each in suspects)
+def of_suspects(
+    suspects: Sequence[Suspect], assessment: Assessment, line: Line, names: Names
+) -> list[Finding]:
+    estimate, chance = assessment.estimate, sum(each.probability for each in suspects)
     if not (first := adopted(suspects)):
-        if chance < 1 - SURE:
+        if chance < 1 - SURE or assessment.p_any_fault < 0.5:
             return []
         headline = f"The same data could come from {_cause(suspects[0], names)} ({percent_chance(chance)})."
         return [Finding.stating(RIVAL_CAUSE, headline, "Rule that out before testing an instrument.")]

@@ -22,6 +22,8 @@ def proposed_values(status: Status, estimate: Estimate | None, reference: Line) 
 
 def differs(estimate: Estimate, reference: Line, name: str) -> bool:
     found, old = estimate.line[name], getattr(reference, name)
-    allowance = _UNTRANSPOSED_X * old if name == "x_ohm" and not estimate.phases else 0.0
+    # One true reference in twenty lies outside its interval, but hardly any by half as much again.
+    allowance = (found.high - found.low) / 4
+    allowance += _UNTRANSPOSED_X * old if name == "x_ohm" and not estimate.phases else 0.0
     is_outside = max(found.low - old, old - found.high) > allowance
     return is_outside and abs(found.value - old) > _SMALLEST_CHANGE * old and found.low > 0

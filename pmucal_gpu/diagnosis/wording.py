@@ -59,7 +59,9 @@ def advice_for(
         missing = [f.message for f in findings if f.code in ("few_frames", "low_excitation")]
         return tuple(missing[:1]) or ("Record over a wider range of load.",)
     advice = _disagreements(estimate)
-    advice += [finding.message for finding in findings if finding.code == "shunt_load"]
+    advice += [
+        finding.message for finding in findings if finding.code in ("shunt_load", "located_by_history")
+    ]
     if status == "ambiguous" and any(finding.code == RIVAL_CAUSE for finding in findings):
         advice.append("Check the one-line diagram and the reference values before testing an instrument.")
     elif status == "ambiguous":
@@ -138,8 +140,8 @@ def _database_changes(status: Status, estimate: Estimate, line: Line) -> list[st
         )
     if doubted := [LINE_UNITS[name][0] for name in estimate.unconfirmed if differs(estimate, line, name)]:
         advice.append(
-            f"{listed(doubted)} comes out away from the reference, but the load moved too little to change the "
-            "database by. Confirm it on a longer recording."
+            f"The estimate of {listed(doubted)} differs from the reference, but this data is too narrow to "
+            "change the database by. Confirm it over a wider range of load."
         )
     return advice
 

@@ -102,15 +102,6 @@ def readings_of(likelihood: Likelihood) -> list[Reading]:
     return readings
 
 
-def knowing(likelihood: Likelihood, expected: Mapping[str, tuple[float, float]]) -> Likelihood:
-    """Add what other frames showed of some channels: each one's relative bias and its standard deviation."""
-    if not expected:
-        return likelihood
-    mean, sd = np.array([*expected.values()]).T
-    rows = np.diag(likelihood.relative)[[likelihood.channels.index(channel) for channel in expected]]
-    return with_rows(likelihood, rows / sd[:, None], mean / sd)
-
-
 def with_rows(likelihood: Likelihood, rows: Floats, target: Floats) -> Likelihood:
     """With the further misfit `|rows @ bias - target|`."""
     left, strength, right = np.linalg.svd(np.vstack([likelihood.factor, rows]), full_matrices=False)

@@ -1,6 +1,7 @@
 """The one pass over a recording: screen its frames, and reduce them to a bounded number of means."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +15,10 @@ from pmucal_gpu.model.equations import series_current
 from pmucal_gpu.model.line import Line
 from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, Recording, chunks, sample_runs
 from pmucal_gpu.options.settings import Settings
+
+# The rotation in which three phases are kept where the frames have them; or the positive sequence alone,
+# be it true or made from fewer phases.
+Phasing = Rotation | Literal["positive", "partial"]
 
 _MOST_POINTS = 8192
 _FEWEST_POINTS = 32
@@ -38,20 +43,27 @@ class Reduction:
     sample: Points
     sketch: Sketch
     rounding: Rounding
+    # Whether one or two phases stand in for the positive sequence.
+    lacks_phases: bool = False
 
     @property
     def points(self) -> Points:
         return self.fine.averaged(self.group)
 
 
-def rotation_for(recording: Recording, settings: Settings) -> Rotation | None:
-    return recording.rotation if settings.phases == "auto" else None
+def phasing_of(recording: Recording, settings: Settings) -> Phasing:
+    if any(finding.code in ("single_phase", "missing_phase") for finding in recording.findings):
+        return "partial"
+    return recording.rotation if settings.phases == "auto" else "positive"
+
+
+rotation_for = phasing_of
 
 
 def reduce_frames(
-    store: FrameStore, line: Line, rotation: Rotation | None = None, progress: Progress = no_progress
+    store: FrameStore, line: Line, phasing: Phasing = "positive", progress: Progress = no_progress
 ) -> Reduction:
-    """With a `rotation`, each phase is kept where the frames have three."""
+    rotation = None if phasing in ("positive", "partial") else phasing
     frames = sample_runs(store)
     sample = Points.of(frames, line, rotation)
     rounding = Rounding.of(np.abs(sample.phasors))
@@ -88,11 +100,9 @@ def reduce_frames(
         fine = sample[kept]
     dropped = {reason: int(count) for reason, count in zip(REASONS, counts, strict=True) if count}
     used = dropped.pop(REASONS[KEPT], 0)
-    return Reduction(fine, _group_size(fine), used, dropped, sample[kept], sketch, rounding)
-
-
-def without_trend(seen: Reduction) -> Reduction:
-    return seen
+    return Reduction(
+        fine, _group_size(fine), used, dropped, sample[kept], sketch, rounding, phasing == "partial"
+    )
 
 
 def _reasons(screen: Screen | None, frames: Points) -> Integers:

@@ -11,11 +11,18 @@ from pmucal_gpu.estimate.posterior import Posterior
 from pmucal_gpu.estimate.quality import Quality, is_exact, quality_of
 from pmucal_gpu.estimate.reactors import reactor_terms
 from pmucal_gpu.estimate.reduction import Reduction
-from pmucal_gpu.estimate.reported import prior_only, quantities, unconfirmed
-from pmucal_gpu.estimate.steady import Sizes, bias_terms, drift_term, line_terms, unbalance_terms
-from pmucal_gpu.estimate.steps import Step, with_steps
+from pmucal_gpu.estimate.reported import course_times, prior_only, quantities, unconfirmed
+from pmucal_gpu.estimate.steady import (
+    Sizes,
+    bias_terms,
+    drift_term,
+    line_terms,
+    lone_phase_terms,
+    unbalance_terms,
+)
+from pmucal_gpu.estimate.steps import Step, StepSearch
 from pmucal_gpu.estimate.suspects import Suspect, adopted, weigh_suspects
-from pmucal_gpu.estimate.tabulate import R_OVER_TIME, Context
+from pmucal_gpu.estimate.tabulate import LINE_FIELDS, Context
 from pmucal_gpu.model.channels import AXES
 from pmucal_gpu.model.line import Line, parameters_pu
 from pmucal_gpu.options.settings import BiasModel, Settings
@@ -51,8 +58,14 @@ def analyse(
     drifting: bool = False,
 ) -> Analysis:
     """With `drifting`, each bias may also move steadily, and is then its mean over the recording."""
-    fit, sizes, exact = _open_fit(seen, line, settings, drifting)
-    fit, steps = with_steps(fit, sizes, settings)
+    fit, sizes = _steady_fit(seen, line, settings, drifting)
+    search = StepSearch(seen.fine.phase_count, sizes, settings)
+    fit = search.add_switchings(fit)
+    if not (exact := is_exact(seen, fit)):
+        points = fit.model.points
+        daily = daily_terms(points, line, sizes, settings)
+        fit = converge(fit.model.having([*daily, *rain(points, fit.circuit.residuals(points), sizes)]), fit)
+        fit = search.add_steps(fit)
     if settings.bias_model == "auto" and _favours_offsets(fit, line, settings):
         return analyse(seen, line, replace(settings, bias_model="offset"), frequency_hz, drifting=drifting)
     fit = fit.believing(line_terms(line, sizes, settings, seen.fine.phase_count))
@@ -65,12 +78,7 @@ def analyse(
         posterior, _ = _weighed(fit, line, settings)
     fit = _at_likeliest(fit, posterior, line, settings)
 
-    likelihood = likelihood_of(fit, line, wanted)
-    likelihood = (
-        replace(likelihood, time_s=fit.model.points.time_s[:: 1 + len(fit.model.points) // 300])
-        if R_OVER_TIME in wanted
-        else likelihood
-    )
+    likelihood = replace(likelihood_of(fit, line, wanted), time_s=course_times(fit))
     quality, stated_hz = quality_of(seen, fit), settings.frequency_hz or frequency_hz
     context = Context(
         line=line,
@@ -79,7 +87,11 @@ def analyse(
         frequency_hz=stated_hz or _USUAL_FREQUENCY_HZ,
         frequency_assumed=not stated_hz,
         prior_only=prior_only(fit, likelihood, wanted),
-        unconfirmed=() if exact else unconfirmed(fit, likelihood),
+        unconfirmed=tuple(LINE_FIELDS)
+        if seen.lacks_phases
+        else ()
+        if exact
+        else unconfirmed(fit, likelihood),
     )
     return Analysis(
         fit=fit,
@@ -87,13 +99,13 @@ def analyse(
         evidence=evidence_of(fit),
         context=context,
         quality=quality,
-        steps=tuple(steps),
+        steps=search.steps(fit),
         suspects=tuple(suspects),
     )
 
 
-def _open_fit(seen: Reduction, line: Line, settings: Settings, drifting: bool) -> tuple[Fit, Sizes, bool]:
-    """The whole model fitted with little regard for the reference, and whether a steady line fits exactly."""
+def _steady_fit(seen: Reduction, line: Line, settings: Settings, drifting: bool) -> tuple[Fit, Sizes]:
+    """A first fit, with little regard for the reference, and the line's size as it shows there."""
     points, sizes = seen.points, Sizes.of(*parameters_pu(line))
     count = points.phase_count
     steady = (
@@ -101,18 +113,13 @@ def _open_fit(seen: Reduction, line: Line, settings: Settings, drifting: bool) -
         *line_terms(line, sizes, settings, count, doubted=AXES),
         *unbalance_terms(sizes, count),
         *reactor_terms(seen, line),
+        *(lone_phase_terms(sizes) if seen.lacks_phases else []),
         *([drift_term(points)] if drifting else []),
     )
     fit = converge(Model(steady, points, seen.rounding))
     sizes = sizes.revised(fit["r"], fit["x"], fit["b"])
-    model = fit.model.having(
-        [*line_terms(line, sizes, settings, count, doubted=AXES), *unbalance_terms(sizes, count)]
-    )
-    exact = is_exact(seen, fit)
-    if not exact:
-        wet = rain(points, fit.circuit.residuals(points), sizes)
-        model = model.having([*daily_terms(points, line, sizes, settings), *wet])
-    return converge(model, fit), sizes, exact
+    resized = [*line_terms(line, sizes, settings, count, doubted=AXES), *unbalance_terms(sizes, count)]
+    return fit.believing(resized), sizes
 
 
 def _bias_model(settings: Settings) -> BiasModel:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.estimate.fit import Fit
 from pmucal_gpu.estimate.likelihood import Sum
 from pmucal_gpu.estimate.tabulate import LINE_FIELDS, R_OVER_TIME, UNBALANCE, ZERO_SEQUENCE
@@ -13,6 +14,7 @@ from pmucal_gpu.result import Likelihood
 
 # R is shown over time once the weather has had time to move it.
 _SHORTEST_COURSE_S = 1800.0
+_MOST_COURSE_POINTS = 256
 # The data must narrow a prior to this share of its spread to count as having said something.
 _NARROWED = 0.7
 # With less swing than this share of the peak, a change of R cannot be told from a VT's or a CT's error.
@@ -27,8 +29,8 @@ def quantities(fit: Fit, line: Line) -> dict[str, Sum]:
         for end in ENDS
         if f"reactor_{end}" in model
     }
-    if "resistance_over_time" in model and np.ptp(points.time_s) >= _SHORTEST_COURSE_S:
-        shapes = model["resistance_over_time"].shapes[:, :: 1 + len(points) // 300]
+    if (time_s := course_times(fit)) is not None:
+        shapes = model["resistance_over_time"].shapes[:, np.searchsorted(points.time_s, time_s)]
         wanted[R_OVER_TIME] = Sum(
             ("r", "resistance_over_time"), ohm * np.vstack([np.ones(shapes.shape[1]), shapes]).T
         )
@@ -42,6 +44,14 @@ def quantities(fit: Fit, line: Line) -> dict[str, Sum]:
         share = 100 * coupling / (abs(complex(fit["r"], fit["x"])) + 1e-100)
         wanted[name] = Sum(("series_unbalance",), np.array([share.real, share.imag]))
     return wanted
+
+
+def course_times(fit: Fit) -> Floats | None:
+    """When R is reported, if the recording is long enough to follow it."""
+    time_s = fit.model.points.time_s
+    if "resistance_over_time" not in fit.model or np.ptp(time_s) < _SHORTEST_COURSE_S:
+        return None
+    return time_s[:: -(-len(time_s) // _MOST_COURSE_POINTS)]
 
 
 def prior_only(fit: Fit, likelihood: Likelihood, wanted: Mapping[str, Sum]) -> tuple[str, ...]:

@@ -17,6 +17,8 @@ _OPEN_BIAS_SD = 0.03
 _DRIFT_SD = 0.01
 # Of a reference that is plainly wrong, as a share of it.
 _DOUBTED_SD = 0.6
+# How far the phases of an untransposed line differ, as a share of X or B.
+_UNTRANSPOSED = 0.08
 
 
 class Sizes(NamedTuple):
@@ -99,6 +101,15 @@ def line_terms(
     ]
 
 
+def lone_phase_terms(sizes: Sizes) -> list[Term]:
+    """One phase of an untransposed line sees another Z and Y than the positive sequence does."""
+    either_part = np.array([[[1]], [[1j]]])
+    return [
+        Series(name="lone_phase_series", patterns=either_part, sd=_UNTRANSPOSED * sizes.x),
+        Shunt(name="lone_phase_shunt", patterns=either_part, sd=_UNTRANSPOSED * sizes.b),
+    ]
+
+
 def unbalance_terms(sizes: Sizes, phase_count: int) -> list[Term]:
     """The rest of the symmetric 3×3 matrices: the earth return, and what differs from phase to phase."""
     if phase_count == 1:
@@ -122,11 +133,11 @@ def unbalance_terms(sizes: Sizes, phase_count: int) -> list[Term]:
         Series(
             name="series_unbalance",
             patterns=np.vstack([1j * shapes, shapes]),
-            sd=np.repeat([0.08, 0.01], 4) * x,
+            sd=np.repeat([_UNTRANSPOSED, 0.01], 4) * x,
         ),
         Shunt(
             name="shunt_unbalance",
             patterns=np.vstack([1j * shapes, own]),
-            sd=np.repeat([0.08, 5e-4], [4, 2]) * b,
+            sd=np.repeat([_UNTRANSPOSED, 5e-4], [4, 2]) * b,
         ),
     ]

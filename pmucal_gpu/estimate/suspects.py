@@ -85,7 +85,7 @@ def _suspects(points: Points, line: Line, sizes: Sizes, settings: Settings) -> I
     windings = np.outer([-0.5, 0.5, 0.5, -0.5], np.ones(phase_count, complex))[None]
     yield Suspect(
         kind=TURNS_RATIO,
-        chance=0.3 if uncharged else 0.002,
+        chance=0.3 if uncharged else 2e-4,
         terms=(Gain(name=TURNS_RATIO, patterns=windings, sd=0.04),),
         reported={"ratio_pct": Sum((TURNS_RATIO,), np.full((1, 1), 100.0))},
     )

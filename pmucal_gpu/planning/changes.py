@@ -47,14 +47,23 @@ class Review:
 
 def review(case: Case, results: Mapping[str, Result], stale: Collection[str]) -> Review:
     branches = {name: branch for branch in (*case.branches, *case.lines) for name in branch.names}
+    unmarked = defaultdict(list)
+    for line in case.lines:
+        if not line.circuit and not line.segments:
+            unmarked[frozenset(line.ends)].append(line)
     changes: list[Change] = []
     skipped, unchanged, names = defaultdict(list), 0, set(results)
     for name, result in results.items():
         branch = branches.get(name)
         proposed = proposed_values(result.status, result.estimate, result.reference)
-        is_repeated = branch is not None and len(branch.names & names) > 1
-        objection = "the fleet has it twice, once from each end" if is_repeated else ""
-        if objection := objection or _objection(branch, result, proposed, name in stale):
+        objection = _objection(branch, result, proposed, name in stale)
+        if branch and proposed and not objection:
+            others = [other for other in unmarked[frozenset(branch.ends)] if other is not branch]
+            if len(branch.names & names) > 1:
+                objection = "the fleet has it twice, once from each end"
+            elif any(_may_be_meant(other, result, proposed, results, names) for other in others):
+                objection = "it may have changed places with a parallel circuit; write the manifest anew"
+        if objection:
             skipped[objection].append(name)
             continue
         assert branch and branch.line
@@ -85,6 +94,19 @@ def _objection(branch: Branch | None, result: Result, proposed: dict[str, float]
     if _holds(branch.line, reference | proposed):
         return "the model already has the proposed values"
     return "the model's kV, R, X or B is not the reference that the result was made with"
+
+
+def _may_be_meant(
+    other: Branch, result: Result, proposed: dict[str, float], results: Mapping[str, Result], names: set[str]
+) -> bool:
+    """Circuits without IDs are numbered by their values, so an earlier correction can exchange twins."""
+    assert other.line
+    if own := next(iter(other.names & names), None):
+        return not _holds(other.line, {name: getattr(results[own].reference, name) for name in PI_FIELDS})
+    return all(
+        abs(getattr(other.line, name) - value) < abs(getattr(result.reference, name) - value) / 2
+        for name, value in proposed.items()
+    )
 
 
 def _objections_to_value(branch: Branch, result: Result, quantity: str) -> Iterator[str]:

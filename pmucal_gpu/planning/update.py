@@ -55,11 +55,15 @@ def write_updated_model(
     for reason, names in reviewed.skipped.items():
         account += [f"Skipped, {reason}:", *(f"  {name}" for name in names)]
     if renamed:
-        account += ["Parallel circuits are numbered by X, so in a manifest of the new case:", *renamed]
+        account += [
+            "Parallel circuits are numbered by their values, so in a manifest of the new case:",
+            *renamed,
+        ]
+    if reviewed.unchanged:
+        account.append(f"Nothing is proposed for {counted(reviewed.unchanged, 'line')} with a sound result.")
     lines = counted(len({change.branch.name for change in changes}), "line")
     account.append(
-        f"Wrote {out}, {'a copy' if text else 'a table'} with {counted(len(changes), 'change')} to {lines}. "
-        f"Nothing was proposed for {counted(reviewed.unchanged, 'sound line')}."
+        f"Wrote {out}, {'a copy' if text else 'a table'} with {counted(len(changes), 'change')} to {lines}."
     )
     return "\n".join(account)
 
@@ -68,7 +72,7 @@ def _is_earlier_output(out: Path, case: Case) -> bool:
     """A slip in --out must not cost a manifest, a recording or one of the fleet's own files."""
     if not out.stat().st_size:
         return True
-    if not case.lines or not case.lines[0].segments:
+    if not any(branch.segments for branch in case.branches):
         with suppress(InputError):
             return (text := read_case_text(out)) is not None and text.case().format == case.format
         return False

@@ -171,6 +171,17 @@ def test_a_change_that_renumbers_parallel_circuits_is_told(sound, tmp_path):
     assert f"{CIRCUITS[1].name} becomes {CIRCUITS[2].name}" in account
 
 
+@pytest.mark.parametrize("has_result", [True, False])
+def test_a_correction_is_not_made_again_to_the_twin_that_took_its_name(has_result, sound, tmp_path):
+    twins = matpower(CIRCUITS[:1] * 2)
+    twin = {NAME.replace("ckt 1", "ckt 2"): proposing(sound)} if has_result else {}
+    first, second = tmp_path / "first.m", tmp_path / "second.m"
+    write_updated_model(written(tmp_path, twins), {NAME: proposing(sound, x_ohm=40)} | twin, first)
+    account = write_updated_model(first, {NAME: proposing(sound, x_ohm=40.2)} | twin, second)
+    assert [line.line.x_ohm for line in read_case(second).lines] == pytest.approx([40, 36], rel=1e-5)
+    assert "changed places with a parallel circuit" in account
+
+
 def test_a_change_that_the_cases_code_would_spread_is_refused(sound, tmp_path):
     model = matpower(code="mpc.branch(2, 4) = mpc.branch(1, 4) / 2;")
     with pytest.raises(InputError, match="would not read back"):

@@ -62,7 +62,7 @@ def review(case: Case, results: Mapping[str, Result], stale: Collection[str]) ->
             if len(branch.names & names) > 1:
                 objection = "the fleet has it twice, once from each end"
             elif any(_may_be_meant(other, result, proposed, results, names) for other in others):
-                objection = "it may have changed places with a parallel circuit; write the manifest anew"
+                objection = "it may have changed places with a parallel circuit, so change it by hand"
         if objection:
             skipped[objection].append(name)
             continue
@@ -88,7 +88,7 @@ def _objection(branch: Branch | None, result: Result, proposed: dict[str, float]
         return "--method paper gives no intervals to judge a change by"
     if branch.line is None:
         return f"it is no line in this model ({branch.reason})"
-    reference = {name: getattr(result.reference, name) for name in PI_FIELDS}
+    reference = _reference(result)
     if _holds(branch.line, reference):
         return ""
     if _holds(branch.line, reference | proposed):
@@ -102,11 +102,16 @@ def _may_be_meant(
     """Circuits without IDs are numbered by their values, so an earlier correction can exchange twins."""
     assert other.line
     if own := next(iter(other.names & names), None):
-        return not _holds(other.line, {name: getattr(results[own].reference, name) for name in PI_FIELDS})
-    return all(
+        return not _holds(other.line, _reference(results[own]))
+    kept = {name: value for name, value in _reference(result).items() if name not in proposed}
+    return _holds(other.line, kept) and all(
         abs(getattr(other.line, name) - value) < abs(getattr(result.reference, name) - value) / 2
         for name, value in proposed.items()
     )
+
+
+def _reference(result: Result) -> dict[str, float]:
+    return {name: getattr(result.reference, name) for name in PI_FIELDS}
 
 
 def _objections_to_value(branch: Branch, result: Result, quantity: str) -> Iterator[str]:

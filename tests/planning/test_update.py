@@ -33,7 +33,7 @@ NAME = CIRCUITS[0].name
 # The planning case has these values wrong, and the recordings are of CIRCUITS.
 ERRORS = {0: {"x_ohm": 33.0}, 2: {"x_ohm": 31.5, "b_us": 380.0}, 3: {"r_ohm": 4.6, "b_us": 550.0}}
 PLANNED = [replace(line, **ERRORS.get(at, {})) for at, line in enumerate(CIRCUITS)]
-REACTOR = {4: 40.0}
+REACTOR = {3: 40.0}
 
 
 def with_reactor(circuits):
@@ -64,7 +64,7 @@ def test_a_raw_case_comes_back_with_the_true_values(tmp_path):
         str(round_trip(tmp_path, text, "case.raw", with_reactor(CIRCUITS)))
     ).branches
     assert [(b.r, b.x, b.b) for b in branches] == [pytest.approx(c.per_unit(250), rel=0.01) for c in CIRCUITS]
-    assert branches[4].bi == -40 / 250
+    assert branches[3].bi == -40 / 250
 
 
 def test_a_matpower_case_comes_back_with_the_true_values(tmp_path):

@@ -117,11 +117,8 @@ def _reference(result: Result) -> dict[str, float]:
 def _objections_to_value(branch: Branch, result: Result, quantity: str) -> Iterator[str]:
     assert branch.line
     # The fleet's B is the line's alone, and the model's may be net of a reactor that it does not list.
-    if quantity == "b_us":
-        if not all(map(_is_same, _reactors(branch.line), _reactors(result.reference))):
-            yield "the manifest's reactors are not the model's"
-        if any(finding.code == "end_shunt" for finding in result.findings):
-            yield "the data shows an end shunt that the model lacks"
+    if quantity == "b_us" and not all(map(_is_same, _reactors(branch.line), _reactors(result.reference))):
+        yield "the manifest's reactors are not the model's"
     if not branch.segments and quantity not in branch.cells:
         yield "the case's own code sets it"
 

@@ -15,6 +15,7 @@ from pmucal_gpu.checks.matching import FirstFrames, matches
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.io.files import expand
+from pmucal_gpu.model.line import Line
 from pmucal_gpu.options.source import Source
 from pmucal_gpu.planning.case import Branch, Bus, Case
 from pmucal_gpu.planning.mentions import Gazetteer, Reading, words_of
@@ -226,7 +227,10 @@ class _Matcher:
 def _disagreement(branch: Branch, pair: Found) -> str:
     assert branch.line
     with np.errstate(all="ignore"):
-        shown = matches([pair.sending.frames, pair.receiving.frames])
+        # The model's reactors may be switched out, and may draw more than the line's charging when in.
+        shown = matches([pair.sending.frames, pair.receiving.frames]) or matches(
+            _less_reactors(branch.line, pair)
+        )
     # Where just two lines meet, the other one's terminal reads the same current reversed.
     if not shown or (pair.spelled_out(branch) < 2 and _power(pair.sending) * _power(pair.receiving) > 0):
         return f"the names suggest {branch.name}, but the first frames are not those of one line's two ends"
@@ -238,6 +242,14 @@ def _disagreement(branch: Branch, pair: Found) -> str:
         f"the names suggest {branch.name}, of {branch.line.kv:g} kV and X = {branch.line.x_ohm:.4g} Ω, "
         f"but the readings show {shown[0].kv:g} kV and {shown[0].x_ohm:.4g} Ω"
     )
+
+
+def _less_reactors(line: Line, pair: Found) -> list[FirstFrames]:
+    ends = (pair.receiving, pair.sending) if pair.is_turned else (pair.sending, pair.receiving)
+    return [
+        replace(end.frames, current=end.frames.current + 1j * mvar / line.kv**2 * end.frames.voltage)
+        for end, mvar in zip(ends, (line.reactor_s_mvar, line.reactor_r_mvar), strict=True)
+    ]
 
 
 def _power(end: _End) -> float:

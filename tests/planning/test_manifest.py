@@ -107,7 +107,7 @@ def test_a_manifest_that_someone_changed_is_never_overwritten(edit, tmp_path):
 
 
 def test_files_with_both_ends_are_matched_and_turn_their_row(tmp_path):
-    circuits = [replace(line, reactor_mvar=40 * (line is FIR_ASH)) for line in CIRCUITS]
+    circuits = [replace(line, reactor_mvar=120 * (line is FIR_ASH)) for line in CIRCUITS]
     write_line(tmp_path / "2024-01-02 Elm_Oak.csv", ELM_OAK)
     write_line(tmp_path / "ash-fir.csv", circuits[3], turned=True)
     write_line(tmp_path / f"{OAK_ASH_2.name}.csv", OAK_ASH_2)
@@ -117,7 +117,7 @@ def test_files_with_both_ends_are_matched_and_turn_their_row(tmp_path):
         name: cells(row, "file", "from_bus", "reactor_r_mvar", "sending") for name, row in rows.items()
     } == {
         ELM_OAK.name: ("2024-01-02 Elm_Oak.csv", "ELM (1)", "", ""),
-        FIR_ASH.name: ("ash-fir.csv", "ASH (3)", "40.0", ""),
+        FIR_ASH.name: ("ash-fir.csv", "ASH (3)", "120.0", ""),
         OAK_ASH_2.name: (f"{OAK_ASH_2.name}.csv", "OAK (2)", "", ""),
         YEW_BOX.name: ("./=5-6-1.csv", "YEW (5)", "", ""),
     }

@@ -10,7 +10,6 @@ from typer.testing import CliRunner
 
 from pmucal_gpu import InputError, calibrate_fleet
 from pmucal_gpu.cli import app
-from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.planning.formats import read_case
 from pmucal_gpu.planning.manifest import write_manifest
 from pmucal_gpu.planning.update import write_updated_model
@@ -154,11 +153,10 @@ def test_nothing_is_taken_from_a_result_in_doubt(change, words, sound, tmp_path)
     assert re.search(rf"Skipped, .*{words}.*:\n  {re.escape(NAME)}", account)
 
 
-@pytest.mark.parametrize("cause", ["declared", "found", "code"])
+@pytest.mark.parametrize("cause", ["declared", "code"])
 def test_b_is_held_back_where_it_may_not_mean_the_models(cause, sound, tmp_path):
     reference = replace(sound.reference, reactor_s_mvar=30 * (cause == "declared"))
-    findings = (Finding("end_shunt", "A reactor."),) if cause == "found" else ()
-    result = replace(proposing(sound, reference, x_ohm=40, b_us=500), findings=findings)
+    result = proposing(sound, reference, x_ohm=40, b_us=500)
     model = matpower(code="mpc.branch(1, 5) = 0.52371;" if cause == "code" else "")
     out, account = updated(tmp_path, model, result)
     assert values_of(read_case(out)) == like(VALUES | {NAME: (345, 3.1, 40, 440)})

@@ -85,7 +85,7 @@ def _by_paper(recording: Recording, line: Line, settings: Settings, progress: Pr
 
 def _refined(recording: Recording, line: Line, settings: Settings, progress: Progress) -> Result:
     history = trace(recording, line, settings, progress)
-    seen = reduce_frames(history.latest, line, phasing_of(recording, settings), progress)
+    seen = history.seen or reduce_frames(history.latest, line, phasing_of(recording, settings), progress)
     analysis = analyse(seen, line, settings, recording.frequency_hz, drifting=history.still_drifting)
     analysis = replace(analysis, likelihood=history.added_to(analysis.likelihood, line))
     case = Case(settings, Names.of(recording.terminals), Span.of(recording.store, recording.dated))

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import compress, pairwise
 
 import numpy as np
@@ -19,7 +19,8 @@ from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.common.text import moment
 from pmucal_gpu.diagnosis.conclusion import Case, conclude_analysis
 from pmucal_gpu.diagnosis.names import Names
-from pmucal_gpu.estimate.reduction import reduce_frames, rotation_for
+from pmucal_gpu.estimate.pooling import Pool
+from pmucal_gpu.estimate.reduction import Reduction, phasing_of, reduce_frames
 from pmucal_gpu.estimate.refine import Analysis, analyse
 from pmucal_gpu.estimate.terms import Circuit
 from pmucal_gpu.model.line import Line
@@ -42,7 +43,8 @@ class History:
     # What the windows before the latest frames say of them.
     hindsight: Hindsight | None = None
     still_drifting: bool = False
-    expected: dict[str, tuple[float, float]] = field(default_factory=dict)
+    # Where nothing changed, the latest frames as the windows have already reduced them.
+    seen: Reduction | None = None
 
     def added_to(self, likelihood: Likelihood, line: Line) -> Likelihood:
         return self.hindsight.added_to(likelihood, line) if self.hindsight else likelihood
@@ -67,15 +69,21 @@ class _Windows:
     # Whether each bias may also move within a stretch.
     drifting: bool = False
 
-    def calibrated(self, stretch: Stretch, may_split: bool = True) -> tuple[Window, list[_Piece]]:
+    def calibrated(
+        self, stretch: Stretch, pool: Pool | None = None, may_split: bool = True
+    ) -> tuple[Window, list[_Piece]]:
         recording, line, settings = self.recording, self.line, self.settings
         span = Span.of(stretch, recording.dated)
         if len(stretch) < _FEWEST_FRAMES:
+            if pool:
+                pool.leave_out(len(stretch))
             status: Status = "insufficient_data"
             return Window(
                 span=span, frames=len(stretch), status=status, line={}, bias={}, disagreement={}
             ), []
-        seen = reduce_frames(stretch, line, rotation_for(recording, settings))
+        seen = reduce_frames(stretch, line, phasing_of(recording, settings))
+        if pool:
+            pool.add(seen)
         analysis = analyse(seen, line, settings, recording.frequency_hz, drifting=self.drifting)
         found = conclude_analysis(analysis, Case(settings, span=span))
         estimate = found.estimate
@@ -101,7 +109,7 @@ class _Windows:
         if shift.kind == "drift":
             return position_of(self.recording.store, round(shift.origin_s * 1e9) - 1000)
         early, late = pieces[shift.first - 1], pieces[shift.last]
-        rotation = rotation_for(self.recording, self.settings)
+        rotation = self.recording.rotation if len(early.circuit.z) > 1 else None
         return place_step(shift, early.circuit, early.stretch, late.stretch, self.line, rotation)
 
 
@@ -110,9 +118,9 @@ def trace(recording: Recording, line: Line, settings: Settings, progress: Progre
     if not settings.window:
         return History(whole)
     work, stretches = _Windows(recording, line, settings), cut(recording, settings.window)
-    windows, found = [], []
+    pool, windows, found = Pool(len(store)), [], []
     for stretch in stretches:
-        window, steady = work.calibrated(stretch)
+        window, steady = work.calibrated(stretch, pool)
         windows.append(window)
         found += steady
         progress("Calibrating windows", stretch.stop, len(recording))
@@ -128,7 +136,7 @@ def trace(recording: Recording, line: Line, settings: Settings, progress: Progre
     findings = _window_findings(windows, len(pieces))
     starts = {shift: min(work.start_of(shift, pieces), len(store) - 1) for shift in shifts if shift.matters}
     if not series or not starts:
-        return History(whole, tuple(windows), (), findings)
+        return History(whole, tuple(windows), (), findings, seen=pool.reduction())
 
     telling, openings = (
         Telling(Names.of(recording.terminals), recording.dated, False),

@@ -20,7 +20,7 @@ from pmucal_gpu.options.settings import Settings
 # be it true or made from fewer phases.
 Phasing = Rotation | Literal["positive", "partial"]
 
-_MOST_POINTS = 8192
+MOST_POINTS = 8192
 _FEWEST_POINTS = 32
 _CHUNK_FRAMES = 8192
 _SAMPLE_BLOCK = 64
@@ -57,9 +57,6 @@ def phasing_of(recording: Recording, settings: Settings) -> Phasing:
     return recording.rotation if settings.phases == "auto" else "positive"
 
 
-rotation_for = phasing_of
-
-
 def reduce_frames(
     store: FrameStore, line: Line, phasing: Phasing = "positive", progress: Progress = no_progress
 ) -> Reduction:
@@ -82,7 +79,7 @@ def reduce_frames(
         # Nothing would be left. The fit then shows that these frames say nothing.
         screen, kept = None, np.ones(len(frames), bool)
 
-    group = -(-len(store) // _MOST_POINTS)
+    group = -(-len(store) // MOST_POINTS)
     sketch = Sketch(frames.time_ns, sample.phase_count > 1)
     counts = np.zeros(len(REASONS), int)
     means = []
@@ -101,7 +98,7 @@ def reduce_frames(
     dropped = {reason: int(count) for reason, count in zip(REASONS, counts, strict=True) if count}
     used = dropped.pop(REASONS[KEPT], 0)
     return Reduction(
-        fine, _group_size(fine), used, dropped, sample[kept], sketch, rounding, phasing == "partial"
+        fine, group_size(fine), used, dropped, sample[kept], sketch, rounding, phasing == "partial"
     )
 
 
@@ -109,7 +106,7 @@ def _reasons(screen: Screen | None, frames: Points) -> Integers:
     return screen.reasons(frames) if screen else np.full(len(frames), KEPT)
 
 
-def _group_size(fine: Points) -> float:
+def group_size(fine: Points) -> float:
     """Average as far as the changes in load survive it.
 
     Noise in the currents passes for a change in load and biases the fit. Where load moves slowly, averaging

@@ -1,9 +1,11 @@
 """A few frames of a recording, chosen by their time alone, so that neighbouring lines choose the same."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from pmucal_gpu.common.arrays import Complexes, Flags, Integers
+from pmucal_gpu.common.arrays import Flags, Integers
 from pmucal_gpu.model.recording import Frames
 
 SKETCH_FRAMES = 1024
@@ -24,16 +26,27 @@ class Sketch:
             np.int64
         )
         chosen = _smallest_hashes(time_ms)
-        time_ms, first = np.unique(np.concatenate([self.time_ms, time_ms[chosen]]), return_index=True)
+        new = np.flatnonzero(good)[chosen]
+        self._take(
+            time_ms[chosen],
+            frames.phasors[:, new],
+            None if frames.phases is None else frames.phases[..., new],
+        )
+
+    def merge(self, other: "Sketch") -> None:
+        self._take(other.time_ms, other.phasors, other.phases)
+
+    def _take(self, time_ms: Integers, phasors: NDArray[Any], phases: NDArray[Any] | None) -> None:
+        time_ms, first = np.unique(np.concatenate([self.time_ms, time_ms]), return_index=True)
         kept = np.sort(_smallest_hashes(time_ms))
-        self.time_ms, new = time_ms[kept], np.flatnonzero(good)[chosen]
+        self.time_ms = time_ms[kept]
 
-        def merged(held: NDArray[np.complex64], read: Complexes) -> NDArray[np.complex64]:
-            return np.concatenate([held, read[..., new]], axis=-1, dtype=np.complex64)[..., first[kept]]
+        def merged(held: NDArray[np.complex64], new: NDArray[Any]) -> NDArray[np.complex64]:
+            return np.concatenate([held, new], axis=-1, dtype=np.complex64)[..., first[kept]]
 
-        self.phasors = merged(self.phasors, frames.phasors)
-        if self.phases is not None and frames.phases is not None:
-            self.phases = merged(self.phases, frames.phases)
+        self.phasors = merged(self.phasors, phasors)
+        if self.phases is not None and phases is not None:
+            self.phases = merged(self.phases, phases)
 
 
 def _nominal_period_ms(time_ns: Integers) -> float:

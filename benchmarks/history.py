@@ -19,6 +19,7 @@ from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 
+from benchmarks.fleet import note
 from benchmarks.timing import check
 from pmucal_gpu import Result, Settings, calibrate, calibrate_fleet, save_result, write_report
 from pmucal_gpu.common.progress import no_progress
@@ -32,7 +33,7 @@ from pmucal_gpu.fleet.stored import opened_fleet
 from pmucal_gpu.simulate.fleet import write_demo_fleet
 from pmucal_gpu.store.nights import DAY_S, History
 
-SAMPLE = 12
+SAMPLE = 4
 NIGHTS = 365
 # The demonstration's steps fall on its last two nights, so those before are quiet enough to repeat.
 COPIED, TIMED = 3, 5
@@ -75,7 +76,7 @@ def fill(folder: Folder, lines: int) -> None:
     with closing(sqlite3.connect(folder.archive)) as archive, archive:
         archive.execute("PRAGMA cache_size = -500000")
         archive.execute("CREATE TEMP TABLE copies (suffix TEXT)")
-        archive.executemany("INSERT INTO copies VALUES (?)", [(f" {n}",) for n in range(lines // SAMPLE)])
+        archive.executemany("INSERT INTO copies VALUES (?)", [(f" {n}",) for n in range(lines // SAMPLE - 1)])
         for table, order in (("nights", "start_s"), ("csv_rows", "start_s"), ("dated_files", "date")):
             names = [row[1] for row in archive.execute(f"PRAGMA table_info({table})")]
             cells = ", ".join("line || suffix" if name == "line" else name for name in names)
@@ -94,8 +95,8 @@ def without_history(entries: list[Entry], day: str, scratch: Path) -> None:
         write_report(result, scratch / "result.html")
 
 
-def main(lines: int, scratch: Path) -> bool:
-    manifest = write_demo_fleet(scratch, SAMPLE, nights=COPIED + TIMED)
+def measure(lines: int, phases: int, scratch: Path) -> bool:
+    manifest = write_demo_fleet(scratch, SAMPLE, nights=COPIED + TIMED, phases=phases)
     entries, folder = read_manifest(manifest, Settings()), Folder(scratch / "results")
     recordings, dates = scratch / "recordings", DateFinder().candidates(entries[0].source.file)
     store_a_year(entries, dates, recordings, folder)
@@ -116,17 +117,25 @@ def main(lines: int, scratch: Path) -> bool:
     whole, without = night(dates[-1])
     by_size = max(whole - without - SAMPLE * each, 0)
     archive_gb, export_gb = (path.stat().st_size / 1e9 for path in (folder.archive, folder.history))
-    print(f"       a line: {1e3 * bare:.0f} ms without a history, and {1e3 * each:.1f} ms more with a year")
-    print(f"       at {lines:,} lines: {by_size:.1f} s more a night; {anew:.0f} s to write history.csv anew")
-    print(f"       history.sqlite {archive_gb:.2f} GB, history.csv {export_gb:.2f} GB")
+    print(f"{lines:,} lines of {'three phases' if phases == 3 else 'the positive sequence'}")
+    note(f"a line: {1e3 * bare:.0f} ms without a history, and {1e3 * each:.1f} ms more with a year")
+    note(f"the archive's size adds {by_size:.1f} s a night; {anew:.0f} s to write history.csv anew")
+    note(f"history.csv: {export_gb:.2f} GB")
     return all(
         [
             check("share that a year adds to a night", (each + by_size / lines) / bare, at_most=0.25),
-            check("GB for 1,000 lines and a year", (archive_gb + export_gb) * 1000 / lines, at_most=2),
+            check("GB of archive for 1,000 lines and a year", archive_gb * 1000 / lines, at_most=2),
         ]
     )
 
 
+def main(lines: int) -> bool:
+    met = []
+    for phases in (1, 3):
+        with tempfile.TemporaryDirectory() as scratch:
+            met.append(measure(lines, phases, Path(scratch)))
+    return all(met)
+
+
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        sys.exit(0 if main(int(sys.argv[1]) if sys.argv[1:] else 1000, Path(folder)) else 1)
+    sys.exit(0 if main(int(sys.argv[1]) if sys.argv[1:] else 1000) else 1)

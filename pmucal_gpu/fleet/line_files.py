@@ -70,6 +70,9 @@ def label_of(origin: Origin, result: Result, night: Night | None, marks: tuple[M
     overview = overview_of(result)
     if night:
         night = replace(night, status=result.status, values=with_biases_of(result, night.values))
+        # A drift stays on the line's row while it lasts, and a step on the row of its own night.
+        moving = (mark.description for mark in marks if mark.until_s >= night.start_s)
+        overview = replace(overview, changes=tuple(dict.fromkeys((*overview.changes, *moving))))
         if night.dated and overview.span:
             span = replace(overview.span, start_s=night.start_s, end_s=night.end_s, dated=True)
             overview = replace(overview, span=span)

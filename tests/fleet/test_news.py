@@ -10,6 +10,7 @@ from pmucal_gpu import PmucalError, load_result
 from pmucal_gpu.cli import app
 from pmucal_gpu.fleet import following, read_fleet
 from pmucal_gpu.result import Change
+from tests.fleet.fleets import read_rows
 from tests.fleet.nights import BASE, MARCH_FIRST_S, QUICK, Site
 
 
@@ -161,3 +162,14 @@ def test_a_change_is_told_once_however_often_it_is_found(tmp_path, monkeypatch):
         site.export(night)
         told.append([code for _, code in site.news()])
     assert told == [[], ["step"], ["step"], ["drift"], [], ["step"]]
+
+
+def test_a_small_step_is_news_once_and_stays_in_the_history(tmp_path):
+    site = Site(tmp_path, "a", "{date}/{name}.csv")
+    for night in range(1, 7):
+        site.export(night, vs_mag=0.003 * (night == 6))
+    (step,) = (item for item in site.run().news if item.code != "new_fault")
+    assert (step.code, set(step.channels)) == ("step", {"vs_mag", "vr_mag"})
+    site.export(7, vs_mag=0.003)
+    assert site.news() == []
+    assert [row["changes"] for row in read_rows(site.out / "history.csv")] == [*[""] * 5, step.message, ""]

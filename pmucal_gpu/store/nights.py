@@ -50,7 +50,8 @@ class Night:
 
         An export that only overlaps others, or that covers several, replaces none.
         """
-        nested = [night for night in nights if self.shared_s(night) >= 0 and self._nests_with(night)]
+        touching = (night for night in nights if night.end_s >= self.start_s and night.start_s <= self.end_s)
+        nested = list(filter(self._nests_with, touching))
         grown = len(nested) == 1 and nested[0].length_s <= self.length_s
         again = [
             night
@@ -143,10 +144,13 @@ class History:
         replaced = tonight.replaced(self.nights)
         kept = [tonight]
         for night in reversed(self.nights):
-            if night.dated == tonight.dated and night.start_s < kept[-1].start_s and night not in replaced:
-                shorter = min(night.length_s, kept[-1].length_s)
-                if night.shared_s(kept[-1]) <= 0.1 * shorter:
-                    kept.append(night)
+            later = kept[-1]
+            if night.dated != tonight.dated or night.start_s >= later.start_s or night in replaced:
+                continue
+            if night.end_s <= later.start_s or night.shared_s(later) <= 0.1 * min(
+                night.length_s, later.length_s
+            ):
+                kept.append(night)
         return kept[:0:-1]
 
     def including(self, tonight: Night) -> tuple[Night, ...]:

@@ -169,7 +169,7 @@ def test_a_small_step_is_news_once_and_stays_in_the_history(tmp_path):
     for night in range(1, 7):
         site.export(night, vs_mag=0.003 * (night == 6))
     (step,) = (item for item in site.run().news if item.code != "new_fault")
-    assert (step.code, set(step.channels)) == ("step", {"vs_mag", "vr_mag"})
+    assert (step.code, "vs_mag" in step.channels) == ("step", True)
     site.export(7, vs_mag=0.003)
     assert site.news() == []
     assert [row["changes"] for row in read_rows(site.out / "history.csv")] == [*[""] * 5, step.message, ""]

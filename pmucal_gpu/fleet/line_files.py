@@ -93,7 +93,7 @@ def pack(label: LineLabel, result: Result, history: History | None, alone: Resul
 
 
 def page_of(name: str, result: Result, history: History, index: str | None = INDEX_LINK) -> bytes:
-    return line_page(result, name, index)
+    return line_page(result, name, index, history)
 
 
 def read_label(path: Path) -> LineLabel | None:

@@ -5,10 +5,10 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from pmucal_gpu.common.text import LINE_UNITS, in_display_units, moment, percent_chance, printable
-from pmucal_gpu.model.channels import channel_label, is_angle
+from pmucal_gpu.common.text import LINE_UNITS, counted, in_display_units, moment, percent_chance, printable
+from pmucal_gpu.model.channels import channel_label
 from pmucal_gpu.report import words
-from pmucal_gpu.report.charts import fault_style
+from pmucal_gpu.report.readings import fault_style
 from pmucal_gpu.result import SURE
 from pmucal_gpu.version import VERSION
 
@@ -30,19 +30,20 @@ def _environment() -> Environment:
     environment.filters.update(
         number=words.number,
         chance=percent_chance,
-        counted=words.counted,
-        capitalize_first=lambda text: text[:1].upper() + text[1:],
+        counted=counted,
+        capitalize_first=words.capitalize_first,
+        with_minus=words.with_minus,
+        period=words.period,
+        frames_used=words.frames_used,
         xy=lambda point: f"{point.real:.1f} {point.imag:.1f}",
         in_units=_in_units,
         channel=channel_label,
         fault_style=fault_style,
         moment=moment,
     )
-    environment.tests.update(angle=is_angle)
     environment.globals.update(
         STATUS_LABELS=words.STATUS_LABELS,
         LINE_UNITS=LINE_UNITS,
-        DISAGREEMENTS=words.DISAGREEMENTS,
         SURE=SURE,
         INSTRUMENTS=words.INSTRUMENTS,
         VERSION=VERSION,

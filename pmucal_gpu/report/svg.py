@@ -24,7 +24,7 @@ class Axis:
     low: float
     high: float
     label: str = ""
-    # Round numbers, unless given. Their texts go into the page as they are.
+    # Round numbers, unless given.
     ticks: Sequence[Tick] | None = None
 
     def marks(self) -> Sequence[Tick]:
@@ -67,11 +67,25 @@ class Chart:
         path = "M%d %dh0" * len(places) % tuple(places.ravel().tolist())
         self._marks.append(f'<path class="dots {style}" d="{path}"/>')
 
-    def area(self, x: Iterable[float], y: Iterable[float], style: str) -> None:
-        self._marks.append(f'<polygon class="{style}" points="{self._points(x, y, "%.1f,%.1f ")}"/>')
+    def band(self, x: Floats, value: Floats, low: Floats, high: Floats, style: str) -> None:
+        """A line within its interval."""
+        # Whole tenths of a pixel are written several times faster than decimals.
+        places = 10 * np.array([self._across(x), *self._down(np.array([value, low, high]))])
+        across, line, below, above = (
+            places[:, np.isfinite(places).all(axis=0)].clip(-1e6, 1e6).round().astype(int)
+        )
+        points = np.array(
+            [np.concatenate([across, across, across[::-1]]), np.concatenate([line, below, above[::-1]])]
+        )
+        numbers, form = points.T.ravel().tolist(), "%d,%d " * len(across)
+        self._marks.append(
+            f'<g class="{style}" transform="scale(.1)"><polyline class="trend" points="{form}"/>'
+            f'<polygon class="interval" points="{form}{form}"/></g>' % tuple(numbers)
+        )
 
     def box(self, x: tuple[float, float], y: tuple[float, float], style: str) -> None:
-        self.area([*x, *x[::-1]], [y[0], y[0], y[1], y[1]], style)
+        corners = self._points([*x, *x[::-1]], [y[0], y[0], y[1], y[1]], "%.1f,%.1f ")
+        self._marks.append(f'<polygon class="{style}" points="{corners}"/>')
 
     def upright(self, x: float, style: str) -> None:
         self.line([x, x], [self._y.low, self._y.high], style)
@@ -108,7 +122,7 @@ class Chart:
         grid = [f"M{at} 0V{height}" for at, _ in columns] + [f"M0 {at}H{width}" for at, _ in rows]
         yield f'<path class="grid" d="{"".join(grid)}"/>'
         yield "".join(f'<text x="{at}" y="{height + 15}">{text}</text>' for at, text in columns)
-        yield "".join(f'<text class="end" x="-6" y="{at}" dy="4">{text}</text>' for at, text in rows)
+        yield "".join(f'<text class="end" x="-6" y="{at}" dy="4">{escape(text)}</text>' for at, text in rows)
         yield f'<text x="{width / 2}" y="{height + 33}">{escape(self._x.label)}</text>'
         turned = f"translate({12 - self._left} {height / 2}) rotate(-90)"
         yield f'<text transform="{turned}">{escape(self._y.label)}</text>'

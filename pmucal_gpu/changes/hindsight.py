@@ -91,7 +91,9 @@ def look_back(series: Series, shifts: Sequence[Shift], recordings: int) -> Hinds
             located.append(shift)
             for channel in channels_moved(mover, table.channels):
                 sound.setdefault(channel, (shift.first - 1, channel, LOOSE * healthy_sd[channel]))
-    return Hindsight(*series.foretold(moves, weights, [*sound.values()]), recordings, tuple(located))
+    mean, covariance = series.foretold(moves, weights, [*sound.values()])
+    kept = [series.unknowns.names.index(name) for name in (*table.channels, *LINE_PARAMETERS)]
+    return Hindsight(mean[kept], covariance[np.ix_(kept, kept)], recordings, tuple(located))
 
 
 def _whitening(covariance: Floats) -> Floats:

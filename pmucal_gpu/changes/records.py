@@ -1,4 +1,4 @@
-"""An observation as the bytes that an archive keeps for years: under 2 kB with three phases."""
+"""An observation as the bytes that an archive keeps for years: 1.4 kB with three phases."""
 
 import struct
 from functools import cache
@@ -15,6 +15,8 @@ _FORMAT = 1
 _HEADER = struct.Struct("<B???2f")
 _CONDITIONS = struct.Struct("<2d7f")
 _NUMBER = np.dtype("<f4")
+# The misfit's triangle is kept as whole numbers, with a unit for each column.
+_DIGITS = np.dtype("<i2")
 
 
 class Reading(NamedTuple):
@@ -39,12 +41,12 @@ def night_record(result: Result) -> bytes:
     estimate, summary, line = result.estimate, result.details.summary, result.reference
     if not estimate or not result.span or not fits(result.findings):
         return b""
-    load_a = float(np.mean(summary.likelihood.load_range_a)) if summary else np.nan
-    with np.errstate(all="ignore"):
-        seen = observe(summary.evidence if summary else None, estimate, line, result.span, load_a)
-        parts = [seen.root[_upper(len(seen.root))], seen.target, seen.shown, seen.shown_sd]
-        numbers = np.concatenate(parts).astype(_NUMBER)
-    if not np.isfinite(numbers).all():
+    evidence, likelihood = (summary.evidence, summary.likelihood) if summary else (None, None)
+    seen = observe(estimate, evidence, likelihood, line, result.span)
+    misfit = np.column_stack([seen.root, seen.pull])
+    units = np.abs(misfit).max(axis=0) / np.iinfo(_DIGITS).max + 1e-30
+    numbers = np.concatenate([units, seen.anchor, seen.shown, seen.shown_sd])
+    if not (np.abs(numbers) < np.finfo(_NUMBER).max).all():
         return b""
     reading = Reading(
         _FORMAT,
@@ -54,7 +56,15 @@ def night_record(result: Result) -> bytes:
         *sorted((line.reactor_s_mvar, line.reactor_r_mvar)),
     )
     conditions = (seen.start_s, seen.end_s, seen.load_a, *seen.noise, *seen.line.values())
-    return _HEADER.pack(*reading) + _CONDITIONS.pack(*conditions) + numbers.tobytes()
+    digits = np.rint(misfit / units)[_upper(len(misfit))].astype(_DIGITS)
+    return b"".join(
+        [
+            _HEADER.pack(*reading),
+            _CONDITIONS.pack(*conditions),
+            numbers.astype(_NUMBER).tobytes(),
+            digits.tobytes(),
+        ]
+    )
 
 
 def comparable(records: list[bytes], tonight: bytes) -> list[bytes]:
@@ -68,18 +78,20 @@ def comparable(records: list[bytes], tonight: bytes) -> list[bytes]:
 def observation_in(record: bytes) -> Observation:
     unknowns = unknowns_of(PHASE_CHANNELS if _reading(record).by_phase else CHANNELS)
     start_s, end_s, load_a, voltage, current, *line = _CONDITIONS.unpack_from(record, _HEADER.size)
-    numbers = np.frombuffer(record, _NUMBER, offset=_HEADER.size + _CONDITIONS.size).astype(float)
-    count, shown = len(unknowns.names), len(unknowns.shown)
-    entries = count * (count + 1) // 2
-    root = np.zeros((count, count))
-    root[_upper(count)] = numbers[:entries]
+    count, shown, offset = len(unknowns.names), len(unknowns.shown), _HEADER.size + _CONDITIONS.size
+    numbers = np.frombuffer(record, _NUMBER, 2 * (count + shown) + 1, offset)
+    units, anchor, values, sds = np.split(numbers.astype(float), np.cumsum([count + 1, count, shown]))
+    misfit = np.zeros((count, count + 1))
+    misfit[_upper(count)] = np.frombuffer(record, _DIGITS, offset=offset + numbers.nbytes)
+    misfit *= units
     return Observation(
         unknowns=unknowns,
-        root=root,
-        target=numbers[entries : entries + count],
+        root=misfit[:, :-1],
+        pull=misfit[:, -1],
+        anchor=anchor,
         line=dict(zip(LINE_PARAMETERS, line, strict=True)),
-        shown=numbers[-2 * shown : -shown],
-        shown_sd=numbers[-shown:],
+        shown=values,
+        shown_sd=sds,
         start_s=start_s,
         end_s=end_s,
         load_a=load_a,
@@ -93,4 +105,4 @@ def _reading(record: bytes) -> Reading:
 
 @cache
 def _upper(size: int) -> Flags:
-    return np.tri(size, dtype=bool).T
+    return np.tri(size + 1, size, dtype=bool).T

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pmucal_gpu.changes.observation import LINE_MOVERS, Observation, as_unknowns, losses_sd
+from pmucal_gpu.changes.observation import LINE_MOVERS, Observation, spreads
 from pmucal_gpu.changes.wander import healthy_wander
 from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.options.settings import Settings
@@ -79,17 +79,17 @@ class Series:
         self.start_s, self.end_s = np.array([(each.start_s, each.end_s) for each in observations]).T
         self.middle_s = (self.start_s + self.end_s) / 2
         self._wander = healthy_wander(observations, settings)
-        line = observations[-1].line
-        self._origin = unknowns.vector(as_unknowns(line))
+        self._origin = observations[-1].anchor * [name not in unknowns.channels for name in unknowns.names]
 
         root = np.array([each.root for each in observations])
-        target = np.array([each.target for each in observations]) - root @ self._origin
+        target = np.array([each.pull + each.root @ (each.anchor - self._origin) for each in observations])
         spread = root @ self._wander.fresh
         weighted = np.linalg.solve(np.eye(root.shape[1]) + spread @ spread.mT, root)
         self._information, self._pull = root.mT @ weighted, np.einsum("tr,tru->tu", target, weighted)
 
-        open_sd = dict.fromkeys(unknowns.channels, _OPEN_BIAS_SD) | dict.fromkeys("xb", _OPEN_LINE_SD)
-        self._steady = np.diag(unknowns.vector(open_sd | losses_sd(line, 10 * _OPEN_LINE_SD, _OPEN_LINE_SD)))
+        self._steady = np.diag(
+            unknowns.vector(spreads(unknowns, observations[-1].line, _OPEN_BIAS_SD, _OPEN_LINE_SD))
+        )
         self._move_sd = {
             m: _LINE_MOVE_SD if m in LINE_MOVERS else _INSTRUMENT_MOVE_SD for m in unknowns.movers
         }

@@ -100,8 +100,7 @@ class _Windows:
         if not fits(found.findings):
             parts = _between_steps(stretch, analysis) if may_split and analysis.steps else []
             return window, [piece for part in parts for piece in self.calibrated(part, may_split=False)[1]]
-        load_a = float(np.mean(analysis.likelihood.load_range_a))
-        observation = observe(analysis.evidence, estimate, line, span, load_a)
+        observation = observe(estimate, analysis.evidence, analysis.likelihood, line, span)
         return window, [_Piece(stretch, observation, analysis.fit.circuit.steady)]
 
     def start_of(self, shift: Shift, pieces: Sequence[_Piece]) -> int:

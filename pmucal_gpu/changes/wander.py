@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmucal_gpu.changes.observation import Observation, losses_sd
+from pmucal_gpu.changes.observation import UNBALANCE, Observation, losses_sd
 from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS
@@ -64,6 +64,8 @@ def healthy_wander(series: Sequence[Observation], settings: Settings) -> Wander:
     line = losses_sd(series[-1].line, _R * weather, _G * weather)
     line["x"] = max(_X_BALANCED if unknowns.channels == CHANNELS else _X_BY_PHASE, learnt.get("x_ohm", 0.0))
     line["b"] = max(_B, learnt.get("b_us", 0.0))
+    if unknowns.channels != CHANNELS:
+        line |= dict.fromkeys(UNBALANCE, line["x"] * abs(series[-1].line["x"]))
     fresh += [unknowns.vector({name: sd}) for name, sd in line.items()]
     cyclic += [unknowns.vector({name: line[name] / 2}) for name in "rb"]
 

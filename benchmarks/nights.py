@@ -24,7 +24,7 @@ from pmucal_gpu.result import SURE, Change
 from pmucal_gpu.simulate.day import RealLine, draw_circuit, draw_line
 from pmucal_gpu.simulate.nights import Fault, night_of, record_night
 
-FRAMES = 480
+FRAMES = 1440
 QUIET_NIGHTS = 5
 # The scan has no part in any of this.
 SETTINGS = Settings(grid=1)

@@ -108,4 +108,6 @@ def _learnt(series: Sequence[Observation]) -> dict[str, float]:
     beyond = np.minimum(beyond, np.quantile(beyond, 0.85, axis=0, method="lower"))
     scatter = (beyond.mean(axis=0) / _BEYOND_SHARE) ** 2
     doubt = np.median([each.shown_sd for each in series], axis=0) ** 2 @ np.abs(table.T)
+    # A few recordings may scatter well beyond their doubt by chance.
+    doubt *= 1 + 6 / math.sqrt(len(series))
     return dict(zip(rows, np.sqrt(np.maximum(scatter - doubt, 0)).tolist(), strict=True))

@@ -9,7 +9,7 @@ from pmucal_gpu.diagnosis.names import Names, kind_of, sentence
 from pmucal_gpu.diagnosis.proposals import differs, proposed_values
 from pmucal_gpu.diagnosis.status import finest, suspects
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS, ENDS
-from pmucal_gpu.model.line import Line
+from pmucal_gpu.model.line import Line, reactors_pu
 from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.result import SURE, Estimate, Explanation, Interval, Status
 
@@ -138,6 +138,8 @@ def _database_changes(status: Status, estimate: Estimate, line: Line) -> list[st
         advice.append(
             "That R is the mean at the conductor's temperature during this recording: 0.4% a kelvin."
         )
+    if "b_us" in proposed and reactors_pu(line):
+        advice.append("That B is the line's alone, and rests on the reactor's rating as declared.")
     if doubted := [LINE_UNITS[name][0] for name in estimate.unconfirmed if differs(estimate, line, name)]:
         advice.append(
             f"The estimate of {listed(doubted)} differs from the reference, but this data is too narrow to "

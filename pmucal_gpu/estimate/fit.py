@@ -1,6 +1,6 @@
 """Gauss-Newton on a list of terms. This is the only place where parameters are packed into a vector."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -35,9 +35,10 @@ class Model:
         return {t.name: slice(stop - t.size, stop) for t, stop in zip(self.terms, stops, strict=True)}
 
     @cached_property
-    def _labelled(self) -> dict[str, int]:
-        return {
-            label: self._spans[term.name].start + at
+    def _places(self) -> dict[str, range]:
+        places = {name: range(span.start, span.stop) for name, span in self._spans.items()}
+        return places | {
+            label: places[term.name][at : at + 1]
             for term in self.terms
             for at, label in enumerate(term.labels)
         }
@@ -57,15 +58,14 @@ class Model:
         return any(term.shapes.shape[-2] > 2 for term in self.terms)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._spans or name in self._labelled
+        return name in self._places
 
     def __getitem__(self, name: str) -> Term:
         return next(term for term in self.terms if term.name == name)
 
     def columns(self, names: Iterable[str]) -> Integers:
         """Where the parameters lie that have these labels, or that belong to these terms."""
-        every = np.arange(len(self.prior[0]))
-        return np.hstack([every[self._labelled[n] if n in self._labelled else self._spans[n]] for n in names])
+        return np.array([at for name in names for at in self._places[name]], np.int64)
 
     def circuit(self, values: Floats) -> Circuit:
         additions = (term.addition(values[self._spans[term.name]]) for term in self.terms)
@@ -140,6 +140,22 @@ class Fit:
         fit = replace(self, model=self.model.having(terms))
         vars(fit)["root"] = self.root
         return fit
+
+    def reduced_to(self, names: Container[str]) -> "Fit":
+        """With every other term integrated out: far quicker to weigh, but no longer fit to be refitted."""
+        model = replace(self.model, terms=tuple(term for term in self.model.terms if term.name in names))
+        kept = self.model.columns(term.name for term in model.terms)
+        fit = replace(self, model=model, values=self.values[kept], columns=self.columns[:0])
+        vars(fit)["root"] = self.marginal([term.name for term in model.terms])
+        return fit
+
+    def marginal(self, names: Sequence[str]) -> Floats:
+        """What `root` says of these terms or labels, in their order, with all others integrated out."""
+        kept = self.model.columns(names)
+        others = np.delete(np.arange(len(self.values)), kept)
+        return triangle(self.with_priors(except_on=names)[:, np.r_[others, kept, -1]])[
+            len(others) :, len(others) :
+        ]
 
     def against_quick_noise(self) -> "Fit":
         """Weighed by the noise between neighbouring points alone."""

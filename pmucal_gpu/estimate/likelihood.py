@@ -11,7 +11,6 @@ from pmucal_gpu.estimate.fit import Fit, triangle
 from pmucal_gpu.estimate.posterior import Posterior, Reading, weigh
 from pmucal_gpu.estimate.steady import channels_of
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS, LINE_PARAMETERS
-from pmucal_gpu.model.equations import series_current
 from pmucal_gpu.model.line import Line, base_amps
 from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.result import Derived, Evidence, Likelihood
@@ -67,7 +66,6 @@ def likelihood_of(fit: Fit, line: Line, wanted: Mapping[str, Sum] | None = None)
     leftover = root[-1, -1] ** 2 + np.sum(misfit[unseen] ** 2)
     narrowing = np.log(np.abs(np.diag(inverse)) / model.prior[1][others]).sum()
     own = model.columns(LINE_PARAMETERS)
-    load = np.abs(series_current(points.positive(points.phasors)))
     relative = relative_changes(fit)
     unbalance = {GRID_UNBALANCE: _grid_unbalance(fit, anchor, relative)} if points.phase_count > 1 else {}
     return Likelihood(
@@ -78,7 +76,7 @@ def likelihood_of(fit: Fit, line: Line, wanted: Mapping[str, Sum] | None = None)
         line_slope=slope[own],
         line_covariance=spread[own] @ spread[own].T,
         relative=relative,
-        load_range_a=np.quantile(load, [0.01, 0.99]) * base_amps(line),
+        load_range_a=points.load_range * base_amps(line),
         log_scale=float(narrowing + np.log(damping).sum() - leftover / 2),
         derived={name: derived(total) for name, total in (wanted or {}).items()} | unbalance,
     )
@@ -112,10 +110,7 @@ def with_rows(likelihood: Likelihood, rows: Floats, target: Floats) -> Likelihoo
 def evidence_of(fit: Fit) -> Evidence:
     names = (*channels_of(fit.model.points.phase_count), *LINE_PARAMETERS)
     kept = fit.model.columns(names)
-    others = np.delete(np.arange(len(fit.values)), kept)
-    root = triangle(fit.with_priors(except_on=names)[:, np.r_[others, kept, -1]])[
-        len(others) : -1, len(others) :
-    ]
+    root = fit.marginal(names)[:-1]
     scale = np.concatenate([relative_changes(fit), np.ones(len(LINE_PARAMETERS))])
     return Evidence(slope=root[:, :-1] / scale, residual=root[:, -1], anchor=fit.values[kept] * scale)
 
@@ -145,7 +140,7 @@ def phase_means(channels: tuple[str, ...]) -> Floats:
 
 def relative_changes(fit: Fit) -> Floats:
     """Turns each bias into the relative change of its phasor: 1, or 1 / magnitude for an offset."""
-    magnitudes = np.sqrt(np.mean(np.abs(fit.model.points.phasors) ** 2, axis=-1)).ravel() + 1e-6
+    magnitudes = fit.model.points.magnitudes.ravel() + 1e-6
     is_offset = fit.model["magnitudes"].part == "offset"
     return np.concatenate(
         [1 / magnitudes if is_offset else np.ones(len(magnitudes)), np.ones(len(magnitudes))]
@@ -155,7 +150,7 @@ def relative_changes(fit: Fit) -> Floats:
 def _grid_unbalance(fit: Fit, anchor: Floats, relative: Floats) -> Derived:
     """The real and then the imaginary parts of V0 / V1 and V2 / V1, as the mean of both ends."""
     points = fit.model.points
-    voltages = fit.circuit.corrected(points).mean(axis=-1)
+    voltages = fit.circuit.steady.corrected(points.averaged(len(points)))[..., 0]
     voltages[2:] = 0
     positive, *others = (points.to_sequences[:, None, :] * voltages).reshape(3, -1)
     by_ratio = np.array(others) / (positive.sum() + 1e-100)

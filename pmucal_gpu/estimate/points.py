@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pmucal_gpu.common.arrays import Complexes, Flags, Floats
-from pmucal_gpu.model.equations import FORTESCUE
+from pmucal_gpu.model.equations import FORTESCUE, series_current
 from pmucal_gpu.model.line import Line, phasor_bases
 from pmucal_gpu.model.recording import Frames
 
@@ -65,6 +66,15 @@ class Points:
             return np.ones((1, 1), complex)
         inverse = FORTESCUE.conj().T / 3
         return inverse[[1, 0, 2] if self.rotation == "abc" else [2, 0, 1]]
+
+    @cached_property
+    def magnitudes(self) -> Floats:
+        """The root mean square of each reading."""
+        return np.sqrt(np.mean(np.abs(self.phasors) ** 2, axis=-1))
+
+    @cached_property
+    def load_range(self) -> Floats:
+        return np.quantile(np.abs(series_current(self.positive(self.phasors))), [0.01, 0.99])
 
     def positive(self, by_phase: Complexes) -> Complexes:
         """The positive sequence of anything that has these points' phases on its last axis but one."""

@@ -14,7 +14,7 @@ import numpy as np
 from pmucal_gpu.common.arrays import Flags, Floats, Integers
 from pmucal_gpu.estimate.faults import LOOSE, RARE, FaultTable
 
-# How many patterns of each size are weighed in each regime.
+# How many patterns of each size are weighed in each regime, over all readings.
 SEARCH_WIDTH = 640
 _NEGLIGIBLE = 1e-5
 _COMPONENTS_A_READING = 96
@@ -37,6 +37,8 @@ class Posterior:
     """The components that matter, likeliest first, each a Gaussian on the biases."""
 
     table: FaultTable
+    # Which of the readings each component belongs to.
+    reading: Integers
     faults: Flags
     probability: Floats
     mean: Floats
@@ -99,10 +101,10 @@ def regimes(table: FaultTable) -> list[Regime]:
 
 def weigh(readings: Sequence[Reading], table: FaultTable, width: int = SEARCH_WIDTH) -> Posterior:
     cases = list(product(readings, regimes(table)))
-    case, faults, log_weight = _search(cases, table, width // len(table.names))
+    case, faults, log_weight = _search(cases, table, max(width // len(table.names) // len(readings), 3))
     weight = np.exp(log_weight - log_weight.max())
-    order = np.argsort(-weight, kind="stable")[: _COMPONENTS_A_READING * len(readings)]
-    order = order[weight[order] > 1e-9]
+    order = np.argsort(-weight, kind="stable")[: _COMPONENTS_A_READING * min(len(readings), 2)]
+    order = order[weight[order] > _NEGLIGIBLE**1.5]
     case, faults = case[order], faults[order]
 
     healthy, faulty = (np.array([getattr(r, name) for _, r in cases]) for name in ("healthy", "faulty"))
@@ -119,6 +121,7 @@ def weigh(readings: Sequence[Reading], table: FaultTable, width: int = SEARCH_WI
     misfit = factor[best] @ mean[best] - target[best]
     return Posterior(
         table=table,
+        reading=case[kept] // len(regimes(table)),
         faults=faults[kept],
         probability=chance[kept] / chance[kept].sum(),
         mean=mean[kept],
@@ -158,7 +161,9 @@ def _search(
         grown = grown.reshape(len(cases), -1)
         scores = _each_once(grown, scores)
         found.append((rows + 0 * grown, grown, scores))
-        if scores.max() < max(each.max() for *_, each in found) + math.log(1e-7) or np.isinf(scores.max()):
+        if scores.max() < max(each.max() for *_, each in found) + math.log(_NEGLIGIBLE) or np.isinf(
+            scores.max()
+        ):
             break
         best = np.argsort(-scores, axis=1, kind="stable")[:, :beam]
         parent, fault = np.divmod(best, count)

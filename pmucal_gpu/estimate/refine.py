@@ -70,8 +70,8 @@ def analyse(
         return analyse(seen, line, replace(settings, bias_model="offset"), frequency_hz, drifting=drifting)
     fit = fit.believing(line_terms(line, sizes, settings, seen.fine.phase_count))
 
-    posterior, evidence = _weighed(fit, line, settings)
-    suspects = weigh_suspects(fit, posterior, evidence, line, sizes, settings)
+    posterior, _ = _weighed(fit, line, settings)
+    suspects = weigh_suspects(fit, posterior, line, sizes, settings)
     wanted = quantities(fit, line)
     if suspect := adopted(suspects):
         fit, wanted = converge(fit.model.having(suspect.terms), fit), wanted | suspect.reported

@@ -22,6 +22,8 @@ SHUNTS = {f"shunt_{end}": end for end in ENDS}
 _MOST_STEPS = 4
 _LEAST_LOG_ODDS = 14.0
 _RIVAL_LOG_ODDS = 3.0
+_LEAST_SIGMAS = 6.0
+_LEAST_INFLATION = 2.5
 _FEWEST_POINTS = 24
 # A step must have this many points on each side, or it cannot be told from a disturbance.
 _MARGIN = 2
@@ -57,6 +59,9 @@ class StepSearch:
         return fit
 
     def add_steps(self, fit: Fit) -> Fit:
+        # With no term to soak it up, a step leaves slow residuals.
+        if not fit.model.follows_time and fit.noise.inflation < _LEAST_INFLATION:
+            return fit
         while len(self._found) < _MOST_STEPS and (better := self._with_likeliest(fit, None)):
             fit = better
         return fit
@@ -75,7 +80,10 @@ class StepSearch:
         shapes = np.vstack([state, np.arange(len(state)) == sides]).astype(float)
         term = replace(term, name=f"step_{len(self._found)}", shapes=shapes)
         trial = converge(fit.model.having([term]), fit)
-        if abs(trial.of_term(term.name)[0]) < smallest:
+        # Slow noise looks like a step against quick noise, but not against its own measure.
+        column = trial.model.columns([term.name])[0]
+        sd = np.linalg.norm(np.linalg.inv(trial.system[:-1, :-1])[column])
+        if abs(trial.values[column]) < max(smallest, _LEAST_SIGMAS * sd):
             return None
         self._found[term.name] = best
         return trial

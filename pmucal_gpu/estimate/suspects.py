@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pmucal_gpu.estimate.fit import Fit
-from pmucal_gpu.estimate.likelihood import Sum, likelihood_of, posterior_of
+from pmucal_gpu.estimate.likelihood import Sum, likelihood_of, readings_of
 from pmucal_gpu.estimate.points import Points
-from pmucal_gpu.estimate.posterior import Posterior
+from pmucal_gpu.estimate.posterior import Posterior, weigh
 from pmucal_gpu.estimate.reactors import at_end
 from pmucal_gpu.estimate.steady import Sizes, line_terms
 from pmucal_gpu.estimate.terms import EndShunt, Gain, Term
@@ -41,32 +41,40 @@ class Suspect:
     size: float = 0.0
 
 
-def weigh_suspects(
-    fit: Fit, plain: Posterior, plain_evidence: float, line: Line, sizes: Sizes, settings: Settings
-) -> list[Suspect]:
+def weigh_suspects(fit: Fit, plain: Posterior, line: Line, sizes: Sizes, settings: Settings) -> list[Suspect]:
     """Each with its probability and size, likeliest first. What is left of 1 belongs to a plain line."""
     if not plain.faults[0].any() and plain.surprise < _UNREMARKABLE * len(plain.table.channels):
         return []
     suspects = list(_suspects(fit.model.points, line, sizes, settings))
-    added = {term.name: term for each in suspects for term in each.terms if term.name not in fit.model}
+    terms = {term.name: term for each in suspects for term in each.terms}
+    added = [term for name, term in terms.items() if name not in fit.model]
     # One extended fit serves all, as a term that is held at zero is as good as absent.
-    held = fit.extended([*added.values()]).believing(
-        replace(term, mean=0.0, sd=0.0) for term in added.values()
-    )
-    log_weights, weighed = [plain_evidence], []
-    for suspect in suspects:
-        likelihood = likelihood_of(held.believing(suspect.terms), line, suspect.reported)
-        posterior = posterior_of(likelihood, settings)
-        derived = [likelihood.derived[name] for name in suspect.reported]
-        size = sum(float((each.offset + each.slope @ posterior.mean[0])[0]) for each in derived)
+    held = fit.extended(added).reduced_to({"magnitudes", "angles", *terms})
+    held = held.believing(replace(term, mean=0.0, sd=0.0) for term in added)
+    rivals = [Suspect(kind="", chance=1.0, terms=(), reported={}), *suspects]
+    likelihoods = [likelihood_of(held.believing(each.terms), line, each.reported) for each in rivals]
+    readings = [
+        replace(reading, log_weight=reading.log_weight + np.log(rival.chance) + likelihood.log_scale)
+        for rival, likelihood in zip(rivals, likelihoods, strict=True)
+        for reading in readings_of(likelihood)
+    ]
+    posterior = weigh(readings, plain.table)
+    owner = posterior.reading * len(rivals) // len(readings)
+    weighed = []
+    for at, (rival, likelihood) in enumerate(zip(rivals, likelihoods, strict=True)):
+        bias, chance = posterior.mean[np.argmax(owner == at)], float(posterior.probability[owner == at].sum())
+        sizes_found = (likelihood.derived[name] for name in rival.reported)
+        size = sum(float((each.offset + each.slope @ bias)[0]) for each in sizes_found)
         # A load draws power. A line that gives some has faulty instruments.
-        if suspect.kind != SHUNT_LOAD or size > 0:
-            log_weights.append(np.log(suspect.chance) + likelihood.log_scale + posterior.log_evidence)
-            weighed.append(replace(suspect, size=size))
-    weights = np.exp(np.array(log_weights) - max(log_weights))
-    chances = (weights[1:] / weights.sum()).tolist()
-    weighed = [replace(each, probability=chance) for each, chance in zip(weighed, chances, strict=True)]
-    return sorted(weighed, key=lambda each: -each.probability)
+        is_possible = rival.kind != SHUNT_LOAD or size > 0
+        weighed.append(replace(rival, probability=chance * is_possible, size=size))
+    total = sum(each.probability for each in weighed) + 1e-100
+    found = [
+        replace(each, probability=each.probability / total)
+        for each in weighed
+        if each.kind and each.probability
+    ]
+    return sorted(found, key=lambda each: -each.probability)
 
 
 def adopted(suspects: Sequence[Suspect]) -> Suspect | None:
@@ -101,9 +109,9 @@ def _suspects(points: Points, line: Line, sizes: Sizes, settings: Settings) -> I
         here = at_end(end, phase_count)
         yield _end_shunt(NET_SHUNT, end, -1j * (here - 0.5), 0.55 * charging, 0.25 * charging)
 
-    for axis in AXES if settings.alpha else ():
+    for axis in AXES:
         terms = tuple(line_terms(line, sizes, settings, phase_count, doubted=(axis,)))
-        yield Suspect(kind=FAR_REFERENCE, chance=0.01, terms=terms, reported={})
+        yield Suspect(kind=FAR_REFERENCE, chance=0.01 if settings.alpha else 1e-100, terms=terms, reported={})
 
 
 def _shunt_load(points: Points, usual_pu: float, chance: float) -> Suspect:

@@ -23,6 +23,8 @@ LOOSE = float(np.sqrt(3))
 RARE = 0.1
 # Of the class limit: an error of the positive sequence, of one phase alone, and one that three phases share.
 _HEALTHY_SHARE, _OWN_SHARE, _COMMON_SHARE = 1 / 3, 0.3, 0.2
+# Below its rating every CT reads low and leads, so its phases share more.
+_CT_COMMON_SHARE = 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,8 @@ def _table(
         if fault in CLOCK_ENDS:
             return 0.05, 0.0, 0.02, 0.16, max(limits["vs_ang"], 3 * EXACT_SD)
         channel, limit = CHANNEL_BY_NAME[fault], limits[fault]
-        share = _OWN_SHARE if channel.phase else _COMMON_SHARE if by_phase else _HEALTHY_SHARE
+        common = _COMMON_SHARE if channel.is_voltage else _CT_COMMON_SHARE
+        share = _OWN_SHARE if channel.phase else common if by_phase else _HEALTHY_SHARE
         faulty = max(0.01 if channel.is_angle else 0.015, 3 * limit)
         chance = 0.02 if by_phase else 0.1
         return chance, max(share * limit, EXACT_SD), faulty, 4 * faulty, max(limit, 3 * EXACT_SD)

@@ -16,7 +16,7 @@ from pmucal_gpu.model.equations import series_current
 
 _MOST_STEPS = 15
 # A step that moves each parameter by less than this share of its standard deviation ends the fit.
-_SETTLED = 0.2
+_SETTLED = 0.6
 # Biases enter the model exponentially, so they need a rein and a bound on ends that are not one line.
 _LARGEST_GAIN_STEP = 0.3
 _LARGEST_GAIN = 3.0

@@ -16,7 +16,7 @@ from pmucal_gpu.estimate.faults import LOOSE, RARE, FaultTable
 
 # How many patterns of each size are weighed in each regime, over all readings.
 SEARCH_WIDTH = 640
-_NEGLIGIBLE = 1e-5
+_NEGLIGIBLE = 1e-4
 _COMPONENTS_A_READING = 96
 _Z = np.linspace(-8, 8, 1601)
 # A table, because importing SciPy's would cost more than a whole fit.
@@ -73,7 +73,7 @@ class Posterior:
         tails = np.array([[0.025], [0.975]])
         low = np.tile((means - 3 * sds).min(axis=1), (2, 1))
         high = np.tile((means + 3 * sds).max(axis=1), (2, 1))
-        for _ in range(22):
+        for _ in range(20):
             middle = (low + high) / 2
             below = _normal_cdf((middle[..., None] - means) / sds) @ self.probability < tails
             low, high = np.where(below, middle, low), np.where(below, high, middle)

@@ -130,7 +130,7 @@ def _favours_offsets(fit: Fit, line: Line, settings: Settings) -> bool:
     terms = bias_terms(fit.model.points.phase_count, "offset")
     # Offsets beside the ratios show at little cost whether the offset model is worth a fit.
     hint = fit.extended([replace(terms[0], name="offsets", labels=())])
-    if fit.least_cost - hint.least_cost < _OFFSET_MARGIN * 2:
+    if fit.least_cost - hint.least_cost < 2 * _OFFSET_MARGIN + terms[0].size:
         return False
     offset = converge(fit.model.having(terms), fit)
     # Evidence compares only under one noise. The offset model's own lets it show what it gains.

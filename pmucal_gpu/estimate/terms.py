@@ -74,6 +74,16 @@ class Circuit:
     def leftover(self, true: Complexes) -> Complexes:
         return pi_residuals(self.at_line(true), self.z, self.y)
 
+    def leftover_along(self, patterns: Complexes, readings: Complexes) -> Complexes:
+        """The residuals of the readings as each pattern scales them: 2 × patterns × phases × points."""
+        scales = patterns.swapaxes(0, 1)[..., None]
+        if max(part.shape[-1] for part in (self.z, self.y, self.end_shunt)) > 1:
+            return self.leftover(scales * readings[:, None])
+        # On a steady line the equations need to be applied only to each reading by itself.
+        count = readings.shape[0] * readings.shape[1]
+        matrices = self.leftover(scales * np.eye(count).reshape(4, 1, -1, count))
+        return (matrices.reshape(-1, count) @ readings.reshape(count, -1)).reshape(*matrices.shape[:-1], -1)
+
     def at_line(self, true: Complexes) -> Complexes:
         """The phasors behind the end shunts. `true` may have a batch axis after its first."""
         if not self.end_shunt.any():
@@ -123,10 +133,6 @@ class Term(ABC):
     def response(self, circuit: Circuit, points: Points) -> Complexes:
         """The residuals' derivative along each pattern: 2 × patterns × phases × points."""
 
-    @property
-    def _batch(self) -> Complexes:
-        return self.patterns.swapaxes(0, 1)[..., None]
-
 
 class Gain(Term):
     """The logarithm of a factor on phasors: a real pattern is a ratio, and an imaginary one an angle."""
@@ -134,7 +140,7 @@ class Gain(Term):
     part = "log_gain"
 
     def response(self, circuit: Circuit, points: Points) -> Complexes:
-        return circuit.leftover(self._batch * circuit.corrected(points)[:, None])
+        return circuit.leftover_along(self.patterns, circuit.corrected(points))
 
 
 class Offset(Term):
@@ -143,7 +149,7 @@ class Offset(Term):
     part = "offset"
 
     def response(self, circuit: Circuit, points: Points) -> Complexes:
-        return circuit.leftover(self._batch * (points.units * circuit.gain)[:, None])
+        return circuit.leftover_along(self.patterns, points.units * circuit.gain)
 
 
 class Series(Term):
@@ -173,5 +179,5 @@ class EndShunt(Term):
     part = "end_shunt"
 
     def response(self, circuit: Circuit, points: Points) -> Complexes:
-        drawn = self._batch * circuit.corrected(points)[:2, None]
+        drawn = self.patterns.swapaxes(0, 1)[..., None] * circuit.corrected(points)[:2, None]
         return pi_residuals(np.concatenate([np.zeros_like(drawn), -drawn]), circuit.z, circuit.y)

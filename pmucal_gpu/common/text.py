@@ -4,7 +4,7 @@ import math
 import re
 from datetime import UTC, datetime, timedelta
 
-from pmucal_gpu.model.channels import is_angle
+from pmucal_gpu.model.channels import CHANNEL_BY_NAME, is_angle
 
 LINE_UNITS = {"r_ohm": ("R", "Ω"), "x_ohm": ("X", "Ω"), "b_us": ("B", "µS")}
 DISAGREEMENT_LABELS = {
@@ -20,6 +20,13 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\u
 def printable(text: str) -> str:
     """Spell out control characters, which a terminal would obey."""
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def disagreement_label(name: str) -> str:
+    """ "voltage magnitudes", or "phase B voltage magnitudes"."""
+    channel = next(each for each in CHANNEL_BY_NAME.values() if each.disagreement == name)
+    phase = f"phase {channel.phase.upper()} " if channel.phase else ""
+    return phase + DISAGREEMENT_LABELS[channel.positive_sequence.disagreement]
 
 
 def in_display_units(channel: str, value: float) -> tuple[float, str]:

@@ -41,7 +41,12 @@ def conclude_analysis(analysis: Analysis, case: Case, known: Sequence[Finding] =
     if any(finding.code == "end_shunt" for finding in causes):
         # The checks put a low B down to the reference.
         known = [finding for finding in known if finding.code != "reference_b"]
-    findings = [*known, *causes, *finding_rules.of_quality(analysis.quality)]
+    findings = [
+        *known,
+        *causes,
+        *finding_rules.of_drift(analysis.drift),
+        *finding_rules.of_quality(analysis.quality),
+    ]
     return _conclude(assessment, line, case, [*findings, *finding_rules.of_method(assessment.estimate)])
 
 

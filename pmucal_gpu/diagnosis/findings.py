@@ -1,7 +1,9 @@
 """Findings from the estimator's numbers."""
 
+from collections.abc import Mapping
+
 from pmucal_gpu.common.findings import Finding
-from pmucal_gpu.common.text import LINE_UNITS, listed, signed_bias
+from pmucal_gpu.common.text import LINE_UNITS, disagreement_label, in_display_units, listed, signed_bias
 from pmucal_gpu.diagnosis.names import Names, sentence
 from pmucal_gpu.diagnosis.status import is_weak
 from pmucal_gpu.estimate.quality import RESIDUALS, Quality
@@ -16,6 +18,8 @@ OWN_FINDINGS = ("outside_cube", "implausible_bias", "no_explanation", "low_excit
 # As shares of the usual current and voltage.
 _LARGEST_MISFIT = {"currents": 0.08, "voltages": 0.04}
 _LARGEST_WANDER = {"currents": 0.004, "voltages": 0.002}
+# Healthy VTs stay under the first through a day. Beyond the second, no one correction serves.
+_SMALLEST_DRIFT, _LARGEST_DRIFT = 0.0015, 0.008
 _LARGEST_GAIN = 0.0075
 _FEWEST_TO_JUDGE = 12
 _FEWEST_TO_SHOW_WANDER = 200
@@ -28,6 +32,20 @@ _MOST_OF_A_DAY_S = 20 * 3600
 def of_quality(quality: Quality) -> list[Finding]:
     checks = (_misfit(quality), _negative_losses(quality), _disturbed(quality), _too_few(quality))
     return [finding for finding in checks if finding]
+
+
+def of_drift(drift: Mapping[str, float]) -> list[Finding]:
+    name = max(drift, key=drift.__getitem__, default="")
+    if drift.get(name, 0) < _SMALLEST_DRIFT:
+        return []
+    size, unit = in_display_units(name, drift[name])
+    headline = f"The two {disagreement_label(name)} drift by {size:.2f}{unit} against each other."
+    detail = "The corrections are means. --window shows the course, and often the end."
+    return [
+        Finding.stating(
+            "unsteady", headline, detail, "mismatch" if drift[name] > _LARGEST_DRIFT else "warning"
+        )
+    ]
 
 
 def of_method(estimate: Estimate) -> list[Finding]:

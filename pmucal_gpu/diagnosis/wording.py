@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pmucal_gpu.common.findings import Finding
-from pmucal_gpu.common.text import DISAGREEMENT_LABELS, LINE_UNITS, in_display_units, listed, percent_chance
+from pmucal_gpu.common.text import LINE_UNITS, disagreement_label, in_display_units, listed, percent_chance
 from pmucal_gpu.diagnosis.equipment import RIVAL_CAUSE
 from pmucal_gpu.diagnosis.names import Names, kind_of, sentence
 from pmucal_gpu.diagnosis.proposals import differs, proposed_values
@@ -103,9 +103,9 @@ def _disagreements(estimate: Estimate) -> list[str]:
             margin, _ = in_display_units(channel.name, (interval.high - interval.low) / 2)
             decimals = 2 if margin >= 0.005 else 3
             amount = f"{size:.{decimals}f} ± {max(margin, 0.001):.{decimals}f}{unit}"
-            phase = f"phase {channel.phase.upper()} " if channel.phase else ""
-            what = DISAGREEMENT_LABELS[channel.positive_sequence.disagreement]
-            sentences[channel.disagreement] = f"The two {phase}{what} disagree by {amount}."
+            sentences[channel.disagreement] = (
+                f"The two {disagreement_label(channel.disagreement)} disagree by {amount}."
+            )
     return list(sentences.values())
 
 

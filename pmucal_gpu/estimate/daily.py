@@ -17,6 +17,8 @@ from pmucal_gpu.model.equations import series_current
 from pmucal_gpu.model.line import Line, base_amps
 from pmucal_gpu.options.settings import Settings
 
+FAILING = "failing_instruments"
+
 _HOUR_S = 3600.0
 _WEATHER_SPAN_S, _AIR_SPAN_S = 2 * _HOUR_S, 5 * _HOUR_S
 _THERMAL_LAG_S = 600.0
@@ -30,6 +32,8 @@ _PHASES_APART = 0.35
 # A CT's error grows as this power of its load, by this share of its class limit, down to the lightest load.
 _CT_EXPONENT, _CT_SHARE, _CT_EXPONENT_SD, _LIGHTEST_LOAD = -0.35, 0.45, 0.25, 0.05
 _SMALLEST_CT_A = 1000.0
+# Of a failing instrument's course through the recording: its slope, its bend and its twist.
+_FAILING = (0.005, 0.001, 0.0005)
 
 
 def daily_terms(points: Points, line: Line, sizes: Sizes, settings: Settings) -> list[Term]:
@@ -93,6 +97,17 @@ def ct_error_sd(settings: Settings) -> Floats:
     """Of each shape's share in the ratio, and in the angle."""
     limits = class_limits(settings.accuracy_class, settings.ct_class)
     return _CT_SHARE * np.array([limits["is_mag"], limits["is_ang"]])
+
+
+def failing_instruments(points: Points) -> Term:
+    """Ends that drift apart far more than healthy ones do, which must not pass for an effect of the load."""
+    elapsed = 2 * (points.time_s - points.time_s[0]) / (np.ptp(points.time_s) + 1e-100) - 1
+    shapes = np.polynomial.legendre.legvander(elapsed, len(_FAILING))[:, 1:] * _FAILING
+    sending, receiving = (
+        each_transformer(points.phase_count).reshape(2, 2, -1, 4, points.phase_count).swapaxes(0, 1)
+    )
+    apart = (sending - receiving).reshape(-1, 4, points.phase_count) / 2
+    return Gain(name=FAILING, patterns=np.vstack([apart, 1j * apart]), shapes=_centred(shapes.T), sd=1.0)
 
 
 def rain(points: Points, residuals: Complexes, sizes: Sizes) -> list[Term]:

@@ -17,6 +17,7 @@ from pmucal_gpu.model.equations import series_current
 _MOST_STEPS = 15
 # A step that moves each parameter by less than this share of its standard deviation ends the fit.
 _SETTLED = 0.6
+_SLOW_INFLATION = 2.5
 # Biases enter the model exponentially, so they need a rein and a bound on ends that are not one line.
 _LARGEST_GAIN_STEP = 0.3
 _LARGEST_GAIN = 3.0
@@ -92,18 +93,22 @@ class Fit:
     values: Floats
     circuit: Circuit
     noise: Noise
-    # The likeliest true readings, and the derivatives there and then the residuals: size + 1 × rows × points.
+    # The likeliest true readings, and each term's derivatives there.
     denoised: Points
-    columns: Floats
+    derivatives: tuple[Floats, ...]
+    residuals: Complexes
+    # Where it is known already.
+    given_root: Floats | None = None
 
     @cached_property
     def design(self) -> Floats:
-        return np.vstack(
-            [self.noise.whitened(self.columns[:-1]), self.noise.whitened(self.columns[-1:], True)]
-        )
+        """The whitened derivatives and then the residuals, a row for each."""
+        return self.noise.whitened(self.derivatives, real_parts(self.residuals))
 
     @cached_property
     def root(self) -> Floats:
+        if self.given_root is not None:
+            return self.given_root
         sd = np.append(self.model.prior[1], 1.0)
         gram = self.design @ self.design.T
         # Squaring is far quicker than a QR, and safe while its rounding stays well under every prior.
@@ -135,40 +140,52 @@ class Fit:
     def least_cost(self) -> float:
         return float(self.system[-1, -1] ** 2)
 
+    @property
+    def log_evidence(self) -> float:
+        """With every bias left open. It compares fits under one noise."""
+        narrowing = np.log(np.abs(np.diag(self.system))[:-1] * self.model.prior[1]).sum()
+        return float(-self.least_cost / 2 - narrowing)
+
+    @property
+    def may_hide_slow_misfit(self) -> bool:
+        """With no term to soak it up, a step or a drift leaves residuals that are plainly slow."""
+        return self.model.follows_time or self.noise.inflation > _SLOW_INFLATION
+
     def believing(self, terms: Iterable[Term]) -> "Fit":
         """With other priors on some of its terms."""
-        fit = replace(self, model=self.model.having(terms))
-        vars(fit)["root"] = self.root
-        return fit
+        return replace(self, model=self.model.having(terms), given_root=self.root)
 
     def reduced_to(self, names: Container[str]) -> "Fit":
         """With every other term integrated out: far quicker to weigh, but no longer fit to be refitted."""
         model = replace(self.model, terms=tuple(term for term in self.model.terms if term.name in names))
-        kept = self.model.columns(term.name for term in model.terms)
-        fit = replace(self, model=model, values=self.values[kept], columns=self.columns[:0])
-        vars(fit)["root"] = self.marginal([term.name for term in model.terms])
-        return fit
+        kept = [term.name for term in model.terms]
+        values = self.values[self.model.columns(kept)]
+        return replace(self, model=model, values=values, derivatives=(), given_root=self.marginal(kept))
 
     def marginal(self, names: Sequence[str]) -> Floats:
         """What `root` says of these terms or labels, in their order, with all others integrated out."""
         kept = self.model.columns(names)
         others = np.delete(np.arange(len(self.values)), kept)
-        return triangle(self.with_priors(except_on=names)[:, np.r_[others, kept, -1]])[
-            len(others) :, len(others) :
-        ]
+        root = triangle(self.with_priors(except_on=names)[:, np.r_[others, kept, -1]])
+        return root[len(others) :, len(others) :]
 
     def against_quick_noise(self) -> "Fit":
         """Weighed by the noise between neighbouring points alone."""
-        residuals = _rows(self.circuit.residuals(self.model.points))
-        noise = Noise.quick(self.model.points, residuals, self.circuit.matrix, self.model.rounding)
-        return replace(self, noise=noise)
+        noise = Noise.quick(self.model.points, self.residuals, self.circuit.matrix, self.model.rounding)
+        return replace(self, noise=noise, given_root=None)
 
     def extended(self, terms: Sequence[Term]) -> "Fit":
         """With further terms, all at zero, which costs far less than a fit of their own."""
-        added = [term.derivatives(self.circuit, self.denoised) for term in terms]
-        columns = np.concatenate([self.columns[:-1], *added, self.columns[-1:]])
-        values = np.concatenate([self.values, np.zeros(len(columns) - len(self.columns))])
-        return replace(self, model=self.model.having(terms), values=values, columns=columns)
+        return replace(
+            self,
+            model=self.model.having(terms),
+            values=np.concatenate([self.values, np.zeros(sum(term.size for term in terms))]),
+            derivatives=(
+                *self.derivatives,
+                *(term.derivatives(self.circuit, self.denoised) for term in terms),
+            ),
+            given_root=None,
+        )
 
     def absorbed(self) -> Floats:
         """For each real residual, how many of its points' worth of noise the parameters soak up."""
@@ -190,8 +207,8 @@ def linearise(
     residuals = _rows(circuit.residuals(points))
     noise = noise or Noise.of(points, residuals, circuit.matrix, model.rounding, absorbed)
     denoised = _denoised(points, residuals, circuit, noise)
-    columns = [*(term.derivatives(circuit, denoised) for term in model.terms), real_parts(residuals)[None]]
-    return Fit(model, values, circuit, noise, denoised, np.concatenate(columns))
+    derivatives = tuple(term.derivatives(circuit, denoised) for term in model.terms)
+    return Fit(model, values, circuit, noise, denoised, derivatives, residuals)
 
 
 def converge(model: Model, start: Fit | None = None) -> Fit:

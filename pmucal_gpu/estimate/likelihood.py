@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -130,6 +131,7 @@ def positive_sequence_of(evidence: Evidence) -> Evidence:
     return Evidence(slope=root[:, :-1], residual=root[:, -1], anchor=anchor)
 
 
+@cache
 def phase_means(channels: tuple[str, ...]) -> Floats:
     """Takes the biases of these channels to those of the positive sequence."""
     belongs = np.array(

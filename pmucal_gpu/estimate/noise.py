@@ -1,5 +1,6 @@
 """The noise of a recording, read from its residuals, and the weights that follow for the fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -109,13 +110,16 @@ class Noise:
         differences *= np.minimum(1, 5 * np.median(sizes, axis=1, keepdims=True) / (sizes + 1e-100))
         return cls.of(points, differences, matrix, rounding)
 
-    def whitened(self, columns: Floats, are_residuals: bool = False) -> Floats:
-        """Columns × real residuals × points, as one row of unit noise for each column."""
-        mean = columns.mean(axis=-1, keepdims=True)
-        changes = self.change_whitening * (self.trust if are_residuals else self.trust * self.reliability)
-        whitened = changes @ columns
-        whitened += (self.mean_whitening - changes) @ mean
-        return whitened.reshape(len(columns), -1)
+    def whitened(self, derivatives: Sequence[Floats], residuals: Floats) -> Floats:
+        """From blocks of columns × real residuals × points, a row of unit noise for each column."""
+        whitened = np.empty((sum(map(len, derivatives)) + 1, *residuals.shape))
+        start = 0
+        for block, weight in (*((each, self.reliability) for each in derivatives), (residuals[None], 1.0)):
+            changes, rows = self.trust * weight * self.change_whitening, whitened[start : start + len(block)]
+            np.matmul(changes, block, out=rows)
+            rows += (self.mean_whitening - changes) @ block.mean(axis=-1, keepdims=True)
+            start += len(block)
+        return whitened.reshape(len(whitened), -1)
 
     def denoising_gain(self, matrix: Complexes) -> Complexes:
         """Takes residuals to the likeliest noise on the readings that would leave them."""

@@ -4,18 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmucal_gpu.estimate.daily import daily_terms, rain
+from pmucal_gpu.estimate.daily import FAILING, daily_terms, failing_instruments, rain
 from pmucal_gpu.estimate.fit import Fit, Model, converge, linearise, moved_to
 from pmucal_gpu.estimate.likelihood import evidence_of, likelihood_of, posterior_of
 from pmucal_gpu.estimate.posterior import Posterior
 from pmucal_gpu.estimate.quality import Quality, is_exact, quality_of
 from pmucal_gpu.estimate.reactors import reactor_terms
 from pmucal_gpu.estimate.reduction import Reduction
-from pmucal_gpu.estimate.reported import course_times, prior_only, quantities, unconfirmed
+from pmucal_gpu.estimate.reported import course_times, drift_of, prior_only, quantities, unconfirmed
 from pmucal_gpu.estimate.steady import (
     Sizes,
     bias_terms,
-    drift_term,
     line_terms,
     lone_phase_terms,
     unbalance_terms,
@@ -30,6 +29,7 @@ from pmucal_gpu.result import Evidence, Likelihood
 
 # CTs and VTs err by a ratio, so the offset model has to be about 400 times likelier to be chosen.
 _OFFSET_MARGIN = 6.0
+_DRIFT_MARGIN = 5.0
 _USUAL_FREQUENCY_HZ = 60.0
 # Further than this from where it was made linear, a fit is made linear again.
 _LINEAR_RANGE = 0.02
@@ -45,6 +45,8 @@ class Analysis:
     context: Context
     quality: Quality
     steps: tuple[Step, ...]
+    # How far each disagreement moved, where the ends were found to drift apart unannounced.
+    drift: dict[str, float]
     # Likeliest first. The model holds the one that is `adopted`.
     suspects: tuple[Suspect, ...]
 
@@ -57,15 +59,15 @@ def analyse(
     *,
     drifting: bool = False,
 ) -> Analysis:
-    """With `drifting`, each bias may also move steadily, and is then its mean over the recording."""
-    fit, sizes = _steady_fit(seen, line, settings, drifting)
+    """With `drifting`, the ends are known to drift apart. A bias is then its mean over the recording."""
+    fit, sizes = _steady_fit(seen, line, settings)
     search = StepSearch(seen.fine.phase_count, sizes, settings)
     fit = search.add_switchings(fit)
     if not (exact := is_exact(seen, fit)):
         points = fit.model.points
-        daily = daily_terms(points, line, sizes, settings)
+        daily = daily_terms(points, line, sizes, settings) + [failing_instruments(points)] * drifting
         fit = converge(fit.model.having([*daily, *rain(points, fit.circuit.residuals(points), sizes)]), fit)
-        fit = search.add_steps(fit)
+        fit = _allowing_drift(search.add_steps(fit))
     if settings.bias_model == "auto" and _favours_offsets(fit, line, settings):
         return analyse(seen, line, replace(settings, bias_model="offset"), frequency_hz, drifting=drifting)
     fit = fit.believing(line_terms(line, sizes, settings, seen.fine.phase_count))
@@ -100,11 +102,12 @@ def analyse(
         context=context,
         quality=quality,
         steps=search.steps(fit),
+        drift={} if drifting else drift_of(fit),
         suspects=tuple(suspects),
     )
 
 
-def _steady_fit(seen: Reduction, line: Line, settings: Settings, drifting: bool) -> tuple[Fit, Sizes]:
+def _steady_fit(seen: Reduction, line: Line, settings: Settings) -> tuple[Fit, Sizes]:
     """A first fit, with little regard for the reference, and the line's size as it shows there."""
     points, sizes = seen.points, Sizes.of(*parameters_pu(line))
     count = points.phase_count
@@ -114,12 +117,23 @@ def _steady_fit(seen: Reduction, line: Line, settings: Settings, drifting: bool)
         *unbalance_terms(sizes, count),
         *reactor_terms(seen, line),
         *(lone_phase_terms(sizes) if seen.lacks_phases else []),
-        *([drift_term(points)] if drifting else []),
     )
     fit = converge(Model(steady, points, seen.rounding))
     sizes = sizes.revised(fit["r"], fit["x"], fit["b"])
     resized = [*line_terms(line, sizes, settings, count, doubted=AXES), *unbalance_terms(sizes, count)]
     return fit.believing(resized), sizes
+
+
+def _allowing_drift(fit: Fit) -> Fit:
+    if FAILING in fit.model or not fit.may_hide_slow_misfit:
+        return fit
+    term = failing_instruments(fit.model.points)
+    quick = fit.against_quick_noise()
+    if quick.extended([term]).log_evidence < quick.log_evidence + _DRIFT_MARGIN:
+        return fit
+    drifting = converge(fit.model.having([term]), fit)
+    steady = linearise(fit.model, fit.values, drifting.noise)
+    return drifting if drifting.log_evidence > steady.log_evidence + _DRIFT_MARGIN else fit
 
 
 def _bias_model(settings: Settings) -> BiasModel:

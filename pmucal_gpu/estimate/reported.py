@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from pmucal_gpu.common.arrays import Floats
+from pmucal_gpu.estimate.daily import FAILING
 from pmucal_gpu.estimate.fit import Fit
 from pmucal_gpu.estimate.likelihood import Sum
 from pmucal_gpu.estimate.tabulate import LINE_FIELDS, R_OVER_TIME, UNBALANCE, ZERO_SEQUENCE
-from pmucal_gpu.model.channels import ENDS, LINE_PARAMETERS
+from pmucal_gpu.model.channels import DISAGREEMENTS, ENDS, LINE_PARAMETERS, PHASE_DISAGREEMENTS
 from pmucal_gpu.model.line import BASE_MVA, Line, parameter_bases
 from pmucal_gpu.result import Likelihood
 
@@ -52,6 +53,16 @@ def course_times(fit: Fit) -> Floats | None:
     if "resistance_over_time" not in fit.model or np.ptp(time_s) < _SHORTEST_COURSE_S:
         return None
     return time_s[:: -(-len(time_s) // _MOST_COURSE_POINTS)]
+
+
+def drift_of(fit: Fit) -> dict[str, float]:
+    """From lowest to highest, by the name of the disagreement."""
+    if FAILING not in fit.model:
+        return {}
+    term = fit.model[FAILING]
+    courses = fit.of_term(FAILING).reshape(len(term.patterns), -1) @ term.shapes
+    names = DISAGREEMENTS if fit.model.points.phase_count == 1 else PHASE_DISAGREEMENTS
+    return dict(zip(names, np.ptp(courses, axis=1).tolist(), strict=True))
 
 
 def prior_only(fit: Fit, likelihood: Likelihood, wanted: Mapping[str, Sum]) -> tuple[str, ...]:

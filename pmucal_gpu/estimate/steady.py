@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pmucal_gpu.common.arrays import Complexes, Floats
-from pmucal_gpu.estimate.points import Points
 from pmucal_gpu.estimate.terms import Gain, Offset, Series, Shunt, Term
 from pmucal_gpu.model.channels import AXES, CHANNEL_BY_NAME, CHANNELS, PHASE_CHANNELS
 from pmucal_gpu.model.line import Line, parameter_bases, parameters_pu
@@ -14,7 +13,6 @@ from pmucal_gpu.options.settings import BiasModel, Settings
 
 # Wide enough to leave the answer to the data, yet it pins what the data cannot see.
 _OPEN_BIAS_SD = 0.03
-_DRIFT_SD = 0.01
 # Of a reference that is plainly wrong, as a share of it.
 _DOUBTED_SD = 0.6
 # How far the phases of an untransposed line differ, as a share of X or B.
@@ -62,13 +60,6 @@ def bias_terms(phase_count: int, model: BiasModel) -> list[Term]:
         kind(name="magnitudes", patterns=each, sd=_OPEN_BIAS_SD, labels=magnitudes),
         Gain(name="angles", patterns=1j * each, sd=_OPEN_BIAS_SD, labels=angles),
     ]
-
-
-def drift_term(points: Points) -> Term:
-    """Each bias moving steadily, so that a drift cannot pass for an effect of a rising load."""
-    each, elapsed = each_transformer(points.phase_count), points.time_s - points.time_s.mean()
-    shapes = elapsed[None] / (np.ptp(elapsed) + 1e-100)
-    return Gain(name="drift", patterns=np.vstack([each, 1j * each]), shapes=shapes, sd=_DRIFT_SD)
 
 
 def line_terms(

@@ -23,7 +23,6 @@ _MOST_STEPS = 4
 _LEAST_LOG_ODDS = 14.0
 _RIVAL_LOG_ODDS = 3.0
 _LEAST_SIGMAS = 6.0
-_LEAST_INFLATION = 2.5
 _FEWEST_POINTS = 24
 # A step must have this many points on each side, or it cannot be told from a disturbance.
 _MARGIN = 2
@@ -59,8 +58,7 @@ class StepSearch:
         return fit
 
     def add_steps(self, fit: Fit) -> Fit:
-        # With no term to soak it up, a step leaves slow residuals.
-        if not fit.model.follows_time and fit.noise.inflation < _LEAST_INFLATION:
+        if not fit.may_hide_slow_misfit:
             return fit
         while len(self._found) < _MOST_STEPS and (better := self._with_likeliest(fit, None)):
             fit = better

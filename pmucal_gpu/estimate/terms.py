@@ -124,10 +124,12 @@ class Term(ABC):
 
     def derivatives(self, circuit: Circuit, points: Points) -> Floats:
         """Of the residuals' real and then imaginary parts, by each parameter: size × 4·phases × points."""
-        by_pattern = self.response(circuit, points).swapaxes(0, 1)
-        real = np.concatenate([by_pattern.real, by_pattern.imag], axis=1)
-        real = real.reshape(len(self.patterns), 1, -1, len(points))
-        return (real * self.shapes[..., None, :]).reshape(self.size, -1, len(points))
+        by_pattern = self.response(circuit, points).swapaxes(0, 1)[:, None]
+        shapes = self.shapes[..., None, None, :]
+        derivatives = np.empty((len(self.patterns), self.shapes.shape[-2], 2, *by_pattern.shape[2:]))
+        np.multiply(by_pattern.real, shapes, out=derivatives[:, :, 0])
+        np.multiply(by_pattern.imag, shapes, out=derivatives[:, :, 1])
+        return derivatives.reshape(self.size, -1, len(points))
 
     @abstractmethod
     def response(self, circuit: Circuit, points: Points) -> Complexes:

@@ -79,6 +79,7 @@ def _estimate_figures(result: Result, estimate: Estimate) -> dict[str, Any]:
     return {
         "readings": readings,
         "sign_note": tables.sign_note(estimate),
+        "weak_data_note": tables.WEAK_DATA_NOTE,
         "class_charts": [
             class_chart("Ratio error, %", ratios, result.settings),
             class_chart("Angle error, degrees", angles, result.settings),
@@ -96,7 +97,7 @@ def _estimate_figures(result: Result, estimate: Estimate) -> dict[str, Any]:
 
 def _scan_figures(result: Result, scan: Scan) -> dict[str, Any]:
     picture, outliers = result.details.scan, scan.regions[0].outliers if scan.regions else ()
-    names, best = Names.of(result.terminals), overview_of(result)
+    names = Names.of(result.terminals)
     bars: dict[str, list[Bar]] = {}
     for name, value in ({} if result.estimate else scan.bias).items():
         channel, (shown, unit) = CHANNEL_BY_NAME[name], in_display_units(name, value)
@@ -107,7 +108,7 @@ def _scan_figures(result: Result, scan: Scan) -> dict[str, Any]:
         bar = Bar(channel, _short_label(channel, names), point, style)
         bars.setdefault(f"Correction to apply, {unit}", []).append(bar)
     return {
-        "line": best.line,
+        "line": {} if result.estimate else overview_of(result).line,
         "class_charts": [(class_chart(title, each, result.settings), each) for title, each in bars.items()],
         "maps": scan_charts.scan_maps(scan, picture) if picture else None,
         "curves": scan_charts.bias_curves(scan, picture, result.settings) if picture else [],

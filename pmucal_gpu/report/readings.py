@@ -4,8 +4,9 @@ A result holds corrections. Reports show errors, which have the opposite sign, a
 instrument that reads high, or leads, has a positive error.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from pmucal_gpu.diagnosis.equipment import RIVAL_CAUSE
 from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.diagnosis.status import finest
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS, Channel
-from pmucal_gpu.report.overview import overview_of
 from pmucal_gpu.report.words import transformer_label
 from pmucal_gpu.result import SURE, SUSPECT, Bias, Estimate, Explanation, Interval, Result
 
@@ -60,43 +60,53 @@ class Transformer:
         return "suspect" if part.p_fault >= SUSPECT and self.style != "sound" else "sound"
 
 
+class Clock(NamedTuple):
+    label: str
+    p_fault: float
+    style: str
+
+
 @dataclass(frozen=True)
 class Readings:
     """In the order of a walk through the yards: by end, then VTs before CTs, then by phase."""
 
     transformers: list[Transformer]
-    # The chance of each clock that is in doubt, by its label.
-    clocks: dict[str, float]
+    # Those in doubt.
+    clocks: list[Clock]
     # Those worth an engineer's thought, and the first few of them, which are worth a crew's.
     explanations: list[Explanation]
     rivals: list[Explanation]
 
     @classmethod
     def of(cls, result: Result, estimate: Estimate) -> Self:
-        names, suspects = Names.of(result.terminals), overview_of(result).suspects
-        errors = {name: as_error(name, b, estimate.bias_model) for name, b in finest(estimate).bias.items()}
+        names, channels = Names.of(result.terminals), finest(estimate)
         explanations, rivals = _explanations(result, estimate)
+        named = {fault for each in rivals for fault in each.faults}
         may_blame = all(finding.code != RIVAL_CAUSE for finding in result.findings)
-        transformers = []
-        for channel in sorted(map(CHANNEL_BY_NAME.__getitem__, errors), key=_walking_order):
-            if channel.is_angle:
-                continue
-            pair = channel, replace(channel, part="ang")
-            ratio, angle = (errors[each.name] for each in pair)
-            faults = {name for each in pair for name in (each.name, each.positive_sequence.name)}
-            by_clock = sum(
-                each.probability
-                for each in finest(estimate).explanations
-                if channel.end in map(CLOCK_ENDS.get, each.faults) and faults.isdisjoint(each.faults)
-            )
-            p_fault = max(ratio.p_fault, angle.p_fault - by_clock)
-            is_named = any(faults.intersection(each.faults) for each in rivals)
-            is_doubted = bool(rivals) and (is_named or p_fault >= SUSPECT)
-            style = "sound" if not is_doubted else "faulty" if may_blame and p_fault >= SURE else "suspect"
-            label = transformer_label(channel, names)
-            transformers.append(Transformer(channel, label, ratio, angle, p_fault, style))
-        clocks = {f"Clock at {names.place(end)}": suspects.get(name, 0) for name, end in CLOCK_ENDS.items()}
-        return cls(transformers, {label: p for label, p in clocks.items() if p}, explanations, rivals)
+
+        def style(faults: set[str], p_fault: float) -> str:
+            if not rivals or (p_fault < SUSPECT and not faults & named):
+                return "sound"
+            return "faulty" if may_blame and p_fault >= SURE else "suspect"
+
+        transformers, clocks = [], []
+        for clock, end in CLOCK_ENDS.items():
+            by_clock = [each for each in channels.explanations if clock in each.faults]
+            chance = sum(each.probability for each in by_clock)
+            clocks.append(Clock(f"Clock at {names.place(end)}", chance, style({clock}, chance)))
+            for channel in _ratios_at(end, channels.bias):
+                pair = channel, replace(channel, part="ang")
+                ratio, angle = (as_error(c.name, channels.bias[c.name], estimate.bias_model) for c in pair)
+                faults = {name for each in pair for name in (each.name, each.positive_sequence.name)}
+                clock_alone = sum(each.probability for each in by_clock if faults.isdisjoint(each.faults))
+                p_fault, label = (
+                    max(ratio.p_fault, angle.p_fault - clock_alone),
+                    transformer_label(channel, names),
+                )
+                transformers.append(
+                    Transformer(channel, label, ratio, angle, p_fault, style(faults, p_fault))
+                )
+        return cls(transformers, [each for each in clocks if each.style != "sound"], explanations, rivals)
 
     def by_instrument(self, names: Names) -> dict[str, list[Transformer]]:
         """The rows of the grid, by their labels."""
@@ -106,8 +116,11 @@ class Readings:
         return rows
 
 
-def _walking_order(channel: Channel) -> tuple[bool, bool, str]:
-    return channel.end != "s", not channel.is_voltage, channel.phase
+def _ratios_at(end: str, names: Iterable[str]) -> list[Channel]:
+    channels = (
+        each for each in map(CHANNEL_BY_NAME.__getitem__, names) if each.end == end and not each.is_angle
+    )
+    return sorted(channels, key=lambda each: (not each.is_voltage, each.phase))
 
 
 def _explanations(result: Result, estimate: Estimate) -> tuple[list[Explanation], list[Explanation]]:

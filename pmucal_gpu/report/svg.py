@@ -71,16 +71,14 @@ class Chart:
         """A line within its interval."""
         # Whole tenths of a pixel are written several times faster than decimals.
         places = 10 * np.array([self._across(x), *self._down(np.array([value, low, high]))])
-        across, line, below, above = (
-            places[:, np.isfinite(places).all(axis=0)].clip(-1e6, 1e6).round().astype(int)
-        )
-        points = np.array(
-            [np.concatenate([across, across, across[::-1]]), np.concatenate([line, below, above[::-1]])]
-        )
-        numbers, form = points.T.ravel().tolist(), "%d,%d " * len(across)
+        whole = np.rint(places[:, np.isfinite(places).all(axis=0)].clip(-1e6, 1e6)).astype(int)
+        across, line, below, above = whole.tolist()
+        form = "%d,%%d " * len(across)
+        forth, back = form % tuple(across), form % tuple(across[::-1])
+        outline = forth % tuple(below) + back % tuple(above[::-1])
         self._marks.append(
-            f'<g class="{style}" transform="scale(.1)"><polyline class="trend" points="{form}"/>'
-            f'<polygon class="interval" points="{form}{form}"/></g>' % tuple(numbers)
+            f'<g class="{style}" transform="scale(.1)"><polygon class="interval" points="{outline}"/>'
+            f'<polyline class="trend" points="{forth % tuple(line)}"/></g>'
         )
 
     def box(self, x: tuple[float, float], y: tuple[float, float], style: str) -> None:

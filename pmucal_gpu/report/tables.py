@@ -13,6 +13,7 @@ from pmucal_gpu.report.readings import Readings, as_error
 from pmucal_gpu.report.words import capitalize_first, disagreement_label, part_label, transformer_label
 from pmucal_gpu.result import Estimate, Interval, Result
 
+WEAK_DATA_NOTE = "These figures clear no instrument: they show the accuracy class more than this recording."
 _PHASE_LINE_LABELS = {
     "r0_ohm": "R0 (Ω)",
     "x0_ohm": "X0 (Ω)",
@@ -61,8 +62,8 @@ def error_table(readings: Readings) -> Table:
     for each in readings.transformers:
         cells = *error_cells(each.ratio, "%", 2), *error_cells(each.angle, "°", 2)
         table.add(each.label, *cells, percent_chance(each.p_fault), style=each.style)
-    for label, chance in readings.clocks.items():
-        table.add(label, "", "", "", "", percent_chance(chance), style="suspect")
+    for clock in readings.clocks:
+        table.add(clock.label, "", "", "", "", percent_chance(clock.p_fault), style=clock.style)
     return table
 
 
@@ -79,10 +80,10 @@ def disagreement_table(estimate: Estimate, names: Names) -> Table:
 def explanation_table(readings: Readings, with_line: bool) -> Table:
     line = LINE_UNITS if with_line else {}
     headers = (f"{symbol} ({unit})" for symbol, unit in line.values())
-    table = Table(("#", "Chance", "Explanation", *headers), text_columns=(0, 2))
+    table = Table(("#", "Explanation", "Chance", *headers), text_columns=(0, 1))
     for rank, each in enumerate(readings.explanations, 1):
         values = (f"{each.line[name]:.5g}" for name in line)
-        table.add(str(rank), percent_chance(each.probability), capitalize_first(each.description), *values)
+        table.add(str(rank), capitalize_first(each.description), percent_chance(each.probability), *values)
     return table
 
 

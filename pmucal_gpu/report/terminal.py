@@ -9,7 +9,7 @@ from rich.padding import Padding
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from pmucal_gpu.common.text import LINE_UNITS, moment, percent_chance, printable, signed_bias, signed_offset
+from pmucal_gpu.common.text import LINE_UNITS, moment, printable, signed_bias, signed_offset
 from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.model.channels import (
     AXES,
@@ -30,6 +30,8 @@ _COLOURS = {"healthy": "green", "biased": "red", "ambiguous": "yellow", "model_m
 _STYLES = {"faulty": "bold red", "suspect": "bold yellow", "proposed": "bold", "faint": "dim"}
 _MOST_REGIONS = 5
 _MOST_WINDOWS = 40
+# While the explanation is open, none is to be entered, and a long list would bury the rest.
+_MOST_OPEN_CORRECTIONS = 6
 
 
 def print_result(result: Result) -> None:
@@ -103,10 +105,16 @@ def _estimate_parts(result: Result, estimate: Estimate) -> Iterator[RenderableTy
     else:
         yield from _drawn(tables.error_table(readings))
     yield Text(note, "dim")
+    if result.status == "insufficient_data":
+        yield Text(tables.WEAK_DATA_NOTE)
     if len(readings.explanations) > 1:
         yield from _drawn(tables.explanation_table(readings, with_line=False))
-    line = tables.line_table(result, estimate)
-    yield from _drawn(tables.correction_table(readings, estimate, names), line)
+    corrections = tables.correction_table(readings, estimate, names)
+    if len(readings.rivals) > 1 and len(corrections.rows) > _MOST_OPEN_CORRECTIONS:
+        yield Text("--report and --json have the corrections for each explanation.", "dim")
+    else:
+        yield from _drawn(corrections)
+    yield from _drawn(tables.line_table(result, estimate))
     if swing := tables.temperature_note(result, estimate):
         yield Text(swing)
 
@@ -120,8 +128,8 @@ def _grid(readings: Readings, names: Names) -> RichTable:
     grid = _empty_table(Table(headers, tuple(range(len(headers)))))
     for label, phases in readings.by_instrument(names).items():
         grid.add_row(printable(label), *map(cell, phases))
-    for label, chance in readings.clocks.items():
-        grid.add_row(printable(label), f"{percent_chance(chance)} faulty", style=_STYLES["suspect"])
+    for clock in readings.clocks:
+        grid.add_row(printable(clock.label), *[clock.style.upper()] * len(PHASES), style=_STYLES[clock.style])
     return grid
 
 

@@ -11,19 +11,28 @@ from pmucal_gpu.common.arrays import Floats, Integers
 from pmucal_gpu.common.text import LINE_UNITS, in_display_units
 from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.model.accuracy import class_limits
-from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS, CLOCK_ENDS, PHASES, Channel
+from pmucal_gpu.model.channels import (
+    CHANNEL_BY_NAME,
+    CHANNELS,
+    CLOCK_ENDS,
+    DISAGREEMENTS,
+    PHASE_DISAGREEMENTS,
+    PHASES,
+    Channel,
+)
 from pmucal_gpu.report.readings import as_errors
-from pmucal_gpu.report.svg import Axis, Chart, axis_over
+from pmucal_gpu.report.svg import Axis, Chart, Tick, axis_over
 from pmucal_gpu.report.words import disagreement_label, part_label, transformer_label
 from pmucal_gpu.result import Change, OverTime, Result
 from pmucal_gpu.store.nights import DAY_S, History, Mark
 
 _SMALL = (270, 160)
-_MOST_POINTS = 52
+_MOST_POINTS = 40
 _MOST_DOTS = 31
 _MOST_MARKS = 12
 # Half the least range of a disagreement's chart, in per cent or degrees, so that a quiet line looks flat.
 _LEAST_REACH = 0.1
+_MONTH_S = 31 * DAY_S
 _TIME_STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 21600, 43200)
 
 
@@ -77,13 +86,14 @@ def of_windows(result: Result) -> Timeline:
 
 def of_nights(history: History) -> Timeline:
     nights, time_s = history.nights, history.time_s
-    margin_s = 0.02 * float(np.ptp(time_s))
+    time = _time_axis(nights[0].start_s, max(night.end_s for night in nights), True)
+    margin_s = 0.02 * (time.high - time.low)
     return Timeline(
         time_s,
         [night.status != "model_mismatch" for night in nights],
         history.series,
         [(mark.time_s, mark) for mark in history.marks],
-        _time_axis(nights[0].start_s - margin_s, max(night.end_s for night in nights) + margin_s, True),
+        replace(time, low=time.low - margin_s, high=time.high + margin_s),
     )
 
 
@@ -141,16 +151,18 @@ class _Plotter:
         self.time_s = timeline.time_s[self.usable]
         self.starts = self._run_starts()
         self.has_phases = False
+        self._runs = self._thinned((*LINE_UNITS, *DISAGREEMENTS, *PHASE_DISAGREEMENTS, *CHANNEL_BY_NAME))
 
     def chart(
         self, title: str, names: Sequence[str], marks_s: Sequence[float], limit: float | None = None
     ) -> Chart:
         """`names` are the positive sequence, then any phases, which take its place where they are known."""
-        rows = np.stack([self._timeline.series(name) for name in names])[:, self.usable]
-        rows[0, np.isfinite(rows[1:, :, 0]).any(axis=0)] = np.nan
-        is_error = names[0] not in LINE_UNITS
-        when, rows = self._thinned(as_errors(names[0], rows, self._bias_model) if is_error else rows)
+        runs = [self._runs[name] for name in names]
+        when, rows = [at for at, _ in runs], np.array([rows for _, rows in runs])
+        if is_error := names[0] not in LINE_UNITS:
+            rows = as_errors(names[0], rows, self._bias_model)
         known = np.asarray(np.isfinite(rows).all(axis=2))
+        known[0] &= ~known[1:].any(axis=0)
         value, low, high = rows[known].T
         # One night of weak data must not flatten all the others.
         margin = 2 * np.sort(high - low)[len(value) // 2] if len(value) else 0.0
@@ -181,16 +193,21 @@ class _Plotter:
         steps = np.searchsorted(self.time_s, [at for at, _ in self._timeline.marks[-_MOST_MARKS:]])
         return np.union1d(even, steps[steps < count])
 
-    def _thinned(self, rows: Floats) -> tuple[Floats, Floats]:
-        known = np.isfinite(rows[..., 0])
-        counts = np.maximum(np.add.reduceat(known, self.starts, axis=1, dtype=int), 1)
-        when, value = (
-            np.add.reduceat(np.where(known, each, 0), self.starts, axis=1) / counts
-            for each in (self.time_s, rows[..., 0])
+    def _thinned(self, names: Sequence[str]) -> dict[str, tuple[Floats, Floats]]:
+        """The runs' times, and their values with bounds. All series go at once, which is far quicker."""
+        if not len(self.starts):
+            return {}
+        every = np.array([self._timeline.series(name).T for name in names]).compress(self.usable, axis=2)
+        known = np.isfinite(every[:, 0])
+        counts, time_s, value = (
+            np.add.reduceat(np.where(known, each, 0), self.starts, axis=1)
+            for each in (1, self.time_s, every[:, 0])
         )
-        low = np.fmin.reduceat(rows[..., 1], self.starts, axis=1)
-        high = np.fmax.reduceat(rows[..., 2], self.starts, axis=1)
-        return when, np.stack([value, low, high], axis=2)
+        counts = np.where(counts, counts, np.nan)
+        low = np.fmin.reduceat(every[:, 1], self.starts, axis=1)
+        high = np.fmax.reduceat(every[:, 2], self.starts, axis=1)
+        runs = zip(time_s / counts, np.stack([value / counts, low, high], axis=2), strict=True)
+        return dict(zip(names, runs, strict=True))
 
 
 def _time_axis(start_s: float, end_s: float, dated: bool) -> Axis:
@@ -201,11 +218,26 @@ def _time_axis(start_s: float, end_s: float, dated: bool) -> Axis:
         elapsed = axis_over([0, (end_s - start_s) / seconds], padding=0).marks()
         ticks = [(start_s + seconds * at, text) for at, text in elapsed]
         return replace(axis, label=f"{unit} from the first frame", ticks=ticks)
-    rough = (end_s - start_s) / 4.2
-    step = next((step for step in _TIME_STEPS_S if step >= rough), int(DAY_S) * math.ceil(rough / DAY_S))
-    forms = ((60 * DAY_S, "%y-%m-%d"), (DAY_S, "%b %d"), (60, "%H:%M"), (0, "%H:%M:%S"))
-    form, epoch = next(form for least, form in forms if step >= least), datetime.fromtimestamp(0, UTC)
-    places = range(math.ceil(start_s / step) * step, math.floor(end_s) + 1, step)
-    ticks = [(at, format(epoch + timedelta(seconds=at), form)) for at in places]
-    first = epoch + timedelta(seconds=places[0] if places else start_s)
-    return replace(axis, label=f"UTC, from {first:%Y-%m-%d}", ticks=ticks)
+    rough_s = (end_s - start_s) / 4.2
+    if rough_s > _MONTH_S / 2:
+        months = next((each for each in (1, 2, 3, 6) if each * _MONTH_S >= rough_s), 0)
+        ticks = _month_ticks(start_s, end_s, months or 12 * math.ceil(rough_s / (12 * _MONTH_S)))
+    else:
+        days_s = int(DAY_S) * math.ceil(rough_s / DAY_S)
+        step = next((step for step in _TIME_STEPS_S if step >= rough_s), days_s)
+        form = "%b %d" if step >= DAY_S else "%H:%M" if step >= 60 else "%H:%M:%S"
+        places = range(math.ceil(start_s / step) * step, math.floor(end_s) + 1, step)
+        ticks = [(at, format(_date(at), form)) for at in places]
+    return Axis(axis.low, axis.high, f"UTC, from {_date(start_s):%Y-%m-%d}", ticks)
+
+
+def _month_ticks(start_s: float, end_s: float, months: int) -> list[Tick]:
+    """January is labelled with its year."""
+    counts = range(12 * _date(start_s).year, 12 * _date(end_s).year + 12, months)
+    firsts = (datetime(count // 12, count % 12 + 1, 1, tzinfo=UTC) for count in counts)
+    ticks = ((first.timestamp(), format(first, "%Y" if first.month == 1 else "%b")) for first in firsts)
+    return [(at, text) for at, text in ticks if start_s <= at <= end_s]
+
+
+def _date(seconds: float) -> datetime:
+    return datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds)

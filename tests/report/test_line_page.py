@@ -42,9 +42,12 @@ def test_every_kind_leads_with_its_verdict_and_fits_any_screen(kind, page_of):
     first = page.locator("section").first.inner_text()
     assert all(sentence in first for sentence in (sample(kind).verdict, *sample(kind).advice))
     assert not re.search(r"\b(nan|inf|None)\b", re.sub(r"base64,[^\"]*", "", page.inner_html("main")))
-    assert page.evaluate(OVERFLOW) <= 0
-    page.set_viewport_size({"width": 360, "height": 700})
-    assert page.evaluate(OVERFLOW) <= 0
+    for width in (1240, 360):
+        page.set_viewport_size({"width": width, "height": 700})
+        assert page.evaluate(OVERFLOW) <= 0
+        assert page.eval_on_selector_all(
+            ".stacked", "all => all.every(e => e.offsetWidth <= e.parentNode.offsetWidth)"
+        )
 
 
 def test_a_biased_line_has_every_part_in_order(page_of):

@@ -3,6 +3,7 @@
 import re
 import time
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -43,6 +44,10 @@ def test_a_step_stays_sharp_and_is_marked_at_its_time(count, step_at, page_of):
     assert np.ptp(points(page, f"{FAULTY_VT} .phase-a .trend")[1]) == 0
     marked = page.locator("#nights figure:has(.change) figcaption").all_inner_texts()
     assert marked == ["VT ratios, %", "VT at OAK: ratio, %"]
+    labels = page.locator(f"{FAULTY_VT} .chart > text:not(.end)").evaluate_all(
+        "all => all.map(e => [e.getBBox().x, e.getBBox().width])"
+    )[:-2]
+    assert len(labels) >= 2 and all(a + width < b for (a, width), (b, _) in pairwise(labels))
     assert "It <b>stepped." in page.inner_text("#nights")
     assert page.evaluate("document.documentElement.scrollWidth - innerWidth") <= 0
 

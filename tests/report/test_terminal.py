@@ -103,6 +103,11 @@ def test_microseconds_say_that_the_frequency_is_assumed(printed):
     assert times and all("60 Hz" in each for each in times)
 
 
+def test_weak_data_clears_no_instrument(printed):
+    text = printed(sample("insufficient_data"))
+    assert "clear no instrument" in text and text.count("unconfirmed") == 3
+
+
 def test_a_mismatch_prints_its_remedy_and_no_table(printed):
     text = printed(sample("model_mismatch"))
     assert "raise --alpha" in text and "─" not in text

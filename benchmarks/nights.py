@@ -1,6 +1,6 @@
 """Steps, drifts and false alarms across nights, on OpenDSS's lines with seasons, weather and load.
 
-python -m benchmarks.nights [steps] [year] [--lines N] [--years N] [--seed N]
+python -m benchmarks.nights [steps] [year] [windows] [--lines N] [--years N] [--nights N] [--seed N]
 
 Each night is calibrated once. A line's quiet nights serve all the faults that are planted after them.
 """
@@ -15,7 +15,7 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks.opendss_lines import opendss_constants
+from benchmarks.opendss_lines import opendss_constants, trials
 from benchmarks.timing import check
 from pmucal_gpu import Line, Result, Settings, calibrate
 from pmucal_gpu.changes import follow_nights, night_record
@@ -147,10 +147,24 @@ def year(years: int, seed: int, nights: int) -> bool:
     return met
 
 
+def windows(lines: int, seed: int) -> bool:
+    """The same search on healthy days, in windows of two hours."""
+    changed = []
+    for case in ("day", "rain", "class_1", "switched_reactor", "untransposed"):
+        for trial in trials(case, lines, seed):
+            result = calibrate(trial.recording, trial.reference, replace(trial.settings, window="2h", grid=1))
+            changed.append(bool(result.changes))
+            for change in result.changes:
+                print(f"       {case}: {change.description}")
+    return check(
+        f"healthy days with a change between windows, % of {len(changed)}", 100 * np.mean(changed), at_most=1
+    )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="*", default=["steps", "year"])
-    parser.add_argument("--lines", type=int, default=6, help="for the steps")
+    parser.add_argument("--lines", type=int, default=6, help="for the steps, and for each kind of day")
     parser.add_argument("--years", type=int, default=1, help="how many lines of each kind run for a year")
     parser.add_argument("--nights", type=int, default=100, help="how many nights of the year, up to 365")
     parser.add_argument("--seed", type=int, default=0)
@@ -158,6 +172,8 @@ def main() -> int:
     met = "steps" not in arguments.studies or steps(arguments.lines, arguments.seed)
     if "year" in arguments.studies:
         met &= year(arguments.years, arguments.seed, min(arguments.nights, 365))
+    if "windows" in arguments.studies:
+        met &= windows(arguments.lines, arguments.seed)
     return 0 if met else 1
 
 

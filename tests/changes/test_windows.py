@@ -18,7 +18,7 @@ def windowed(*moves, **changes):
         for rows, log_factor in moves:
             phasors[rows] *= np.exp(log_factor)
 
-    return run(frames=len(IN_WINDOWS), edit=edit, settings=Settings(window="10s"), **changes)
+    return run(frames=len(IN_WINDOWS), edit=edit, settings=Settings(window="10s", grid=1), **changes)
 
 
 def step(window, size):
@@ -82,7 +82,7 @@ def test_a_change_in_the_line_blames_no_instrument():
         middle = (phasors[VS] + phasors[VR]) / 2
         phasors[:2] = middle + (phasors[:2] - middle) * (1 - step(3, 0.03))
 
-    result = run(frames=len(IN_WINDOWS), edit=shorten, settings=Settings(window="10s"))
+    result = run(frames=len(IN_WINDOWS), edit=shorten, settings=Settings(window="10s", grid=1))
     assert [(change.quantity, change.channels, change.window) for change in result.changes] == [
         ("x_ohm", (), 3)
     ]

@@ -80,7 +80,8 @@ def observation_in(record: bytes) -> Observation:
     start_s, end_s, load_a, voltage, current, *line = _CONDITIONS.unpack_from(record, _HEADER.size)
     count, shown, offset = len(unknowns.names), len(unknowns.shown), _HEADER.size + _CONDITIONS.size
     numbers = np.frombuffer(record, _NUMBER, 2 * (count + shown) + 1, offset)
-    units, anchor, values, sds = np.split(numbers.astype(float), np.cumsum([count + 1, count, shown]))
+    units, anchor = numbers[: count + 1], numbers[count + 1 : -2 * shown].astype(float)
+    values, sds = numbers[-2 * shown :].astype(float).reshape(2, shown)
     misfit = np.zeros((count, count + 1))
     misfit[_upper(count)] = np.frombuffer(record, _DIGITS, offset=offset + numbers.nbytes)
     misfit *= units

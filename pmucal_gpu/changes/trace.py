@@ -168,11 +168,16 @@ def _searched(found: Sequence[_Piece], settings: Settings) -> tuple[list[_Piece]
 def _drift_might_start(
     pieces: Sequence[_Piece], shifts: Sequence[Shift], windows: Sequence[Stretch]
 ) -> int | None:
-    """The first window that is worth a second fit, as a drift within it would pass for an effect of load."""
-    split = {piece.stretch.start for piece in pieces} - {window.start for window in windows}
-    moved = (shift for shift in shifts if shift.matters and shift.movers[0] not in LINE_MOVERS)
-    starts = [*split, *(pieces[max(shift.first - 2, 0)].stretch.start for shift in moved)]
-    return bisect_right([window.start for window in windows], min(starts)) - 1 if starts else None
+    """The first window worth a second fit. A drift within one passes for steps, or for an effect of load."""
+    openings = [window.start for window in windows]
+    split = sorted({piece.stretch.start for piece in pieces} - set(openings))
+    starts = split[:1] if len(split) > sum(shift.matters for shift in shifts) else []
+    for shift in shifts:
+        early, late = pieces[shift.first - 1].stretch, pieces[shift.last].stretch
+        is_sharp = len(shift.moves) == 1 and late.start - early.stop < max(map(len, windows)) / 2
+        if shift.matters and shift.movers[0] not in LINE_MOVERS and not is_sharp:
+            starts.append(pieces[max(shift.first - 2, 0)].stretch.start)
+    return bisect_right(openings, min(starts)) - 1 if starts else None
 
 
 def _between_steps(stretch: Stretch, analysis: Analysis) -> list[Stretch]:

@@ -6,10 +6,11 @@ Each size has a floor. Where a line's own past shows more between recordings, th
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from pmucal_gpu.changes.observation import UNBALANCE, Observation, losses_sd
+from pmucal_gpu.changes.observation import UNBALANCE, Observation, Unknowns, losses_sd
 from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS
@@ -88,20 +89,10 @@ def _cycles(series: Sequence[Observation]) -> Floats:
 
 
 def _learnt(series: Sequence[Observation]) -> dict[str, float]:
-    """The scatter that each recording's own doubt does not explain, whatever steps and drifts lie in it.
-
-    It is by disagreement, where a phase's is what it has beyond its set's, and for X and B.
-    """
+    """The scatter that each recording's own doubt does not explain, whatever steps and drifts lie in it."""
     if len(series) < _FEWEST_TO_LEARN_FROM:
         return {}
-    shown = series[-1].unknowns.shown
-    rows = dict(zip(shown, np.eye(len(shown)), strict=True))
-    channels = [CHANNEL_BY_NAME[name] for name in series[-1].unknowns.channels]
-    for whole in {channel.positive_sequence.disagreement for channel in channels if channel.phase}:
-        phases = {each.disagreement for each in channels if each.positive_sequence.disagreement == whole}
-        rows[whole] = np.mean([rows[phase] for phase in phases], axis=0)
-        rows |= {phase: rows[phase] - rows[whole] for phase in phases}
-    table = np.array([*rows.values()])
+    names, table = _sets_and_phases(series[-1].unknowns)
     values = np.array([each.shown for each in series]) @ table.T
     # A step or a drift runs one way, so only a recording that lies beyond both its neighbours counts.
     beyond = np.abs(values[1:-1] - np.median([values[:-2], values[1:-1], values[2:]], axis=0))
@@ -110,4 +101,17 @@ def _learnt(series: Sequence[Observation]) -> dict[str, float]:
     doubt = np.median([each.shown_sd for each in series], axis=0) ** 2 @ np.abs(table.T)
     # A few recordings may scatter well beyond their doubt by chance.
     doubt *= 1 + 6 / math.sqrt(len(series))
-    return dict(zip(rows, np.sqrt(np.maximum(scatter - doubt, 0)).tolist(), strict=True))
+    return dict(zip(names, np.sqrt(np.maximum(scatter - doubt, 0)).tolist(), strict=True))
+
+
+@cache
+def _sets_and_phases(unknowns: Unknowns) -> tuple[tuple[str, ...], Floats]:
+    """Takes what a recording shows to each set's disagreement, each phase's beyond its set's, X and B."""
+    shown = unknowns.shown
+    rows = dict(zip(shown, np.eye(len(shown)), strict=True))
+    channels = [CHANNEL_BY_NAME[name] for name in unknowns.channels]
+    for whole in {channel.positive_sequence.disagreement for channel in channels if channel.phase}:
+        phases = {each.disagreement for each in channels if each.positive_sequence.disagreement == whole}
+        rows[whole] = np.mean([rows[phase] for phase in phases], axis=0)
+        rows |= {phase: rows[phase] - rows[whole] for phase in phases}
+    return tuple(rows), np.array([*rows.values()])

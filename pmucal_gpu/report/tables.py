@@ -149,7 +149,7 @@ def network_table(estimate: Estimate, alone: Estimate, names: Names) -> Table:
     for name in finest(estimate).bias:
         channel, cells = CHANNEL_BY_NAME[name], list[str]()
         for each in (estimate, alone):
-            error = as_error(name, finest(each).bias[name], each.bias_model)
+            error = as_error(name, (each.bias | finest(each).bias)[name], each.bias_model)
             cells += *error_cells(error, "°" if channel.is_angle else "%"), percent_chance(error.p_fault)
         table.add(f"{transformer_label(channel, names)}, {part_label(channel)}", *cells)
     for name, (symbol, unit) in LINE_UNITS.items():

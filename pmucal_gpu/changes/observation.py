@@ -135,7 +135,7 @@ def observe(
         ratios = [name in CHANNEL_BY_NAME and not CHANNEL_BY_NAME[name].is_angle for name in unknowns.names]
         doubt = np.hypot(doubt, _OFFSET_DOUBT * anchor * ratios)
     blur = triangle(np.vstack([np.eye(len(rows)), (rows[:, :-1] * doubt).T])).T
-    root, pull = np.hsplit(triangle(np.linalg.solve(blur, rows))[:-1], [-1])
+    root, pull = np.hsplit(triangle(np.asarray(np.linalg.solve(blur, rows), float))[:-1], [-1])
 
     loose = spreads(unknowns, line, 0.03, 0.1) | losses_sd(line, 0.3, 0.01)
     spread = np.linalg.inv(triangle(np.vstack([root, np.diag(1 / unknowns.vector(loose))])))

@@ -9,8 +9,8 @@ from pmucal_gpu.changes.series import Series
 from pmucal_gpu.changes.shifts import Shift, channel_of, quantity_of, side
 from pmucal_gpu.changes.wander import DAY_S
 from pmucal_gpu.common.findings import Finding
-from pmucal_gpu.common.text import LINE_UNITS, in_display_units, listed, moment
-from pmucal_gpu.diagnosis.names import Names, sentence
+from pmucal_gpu.common.text import LINE_UNITS, counted, in_display_units, listed, moment
+from pmucal_gpu.diagnosis.names import Names, kind_of, sentence
 from pmucal_gpu.estimate.faults import channels_moved
 from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS, CLOCK_ENDS, is_angle
@@ -67,7 +67,7 @@ def change_of(shift: Shift, series: Series, telling: Telling, time_s: float, win
 
 def hindsight_finding(located: Sequence[Shift], series: Series, telling: Telling, count: int) -> Finding:
     """What a verdict rests on once earlier recordings have been added to it."""
-    earlier = f"{count:,} earlier {'recording' if telling.nightly else 'window'}{'s' * (count != 1)}"
+    earlier = counted(count, f"earlier {'recording' if telling.nightly else 'window'}")
     if not located:
         message = (
             f"R, X and B also draw on {earlier}. Errors that the instruments always had do not average out, "
@@ -97,31 +97,39 @@ def _leaves_class_s(shift: Shift, series: Series) -> float | None:
 
 
 def _described(change: Change, shift: Shift, series: Series, telling: Telling) -> str:
-    verb = "stepped" if change.kind == "step" else "began to drift"
-    by_phase = series.unknowns.channels != CHANNELS
-    sign = shift.size * side(shift.movers[0])
-    who = [
-        f"{_subject(mover, telling.names, by_phase)} {verb} {_way(mover, sign * side(mover))}"
-        for mover in shift.movers
-    ]
-    subject = f"either {', or '.join(who)}," if len(who) > 1 else who[0]
+    subject, way, choices = _who(shift, telling.names, series.unknowns.channels != CHANNELS)
     # A reading moves by the inverse of its correction.
     is_reading = not is_angle(change.quantity) and change.quantity not in LINE_MOVERS
     amount = _amount(change.quantity, math.expm1(-shift.size) if is_reading else change.size)
     when = _when(change, shift, series, telling)
     if change.kind == "step":
-        return sentence(f"{subject} by {amount} {when}{_cause(change, shift)}")
+        return sentence(f"{subject} stepped{way} by {amount} {when}{choices or _cause(change, shift)}")
     is_over = shift.last < len(series) - 1
-    told = sentence(f"{subject} {when}, by {amount} {'in all' if is_over else 'so far'}")
+    moved = f"drifted{way} by {amount}, from" if is_over else f"has drifted{way} by {amount} since"
+    told = sentence(f"{subject} {moved} {when}{choices}")
     return f"{told} {sentence(_outlook(change, series, telling, is_over))}" if change.rate_per_day else told
 
 
-def _subject(mover: str, names: Names, by_phase: bool) -> str:
+def _who(shift: Shift, names: Names, by_phase: bool) -> tuple[str, str, str]:
+    """The subject and the way that it moved, or else what its rivals share and a clause that lists them."""
+    first, *rivals = shift.movers
+    ways = {mover: _way(mover, shift.size * side(first) * side(mover)) for mover in shift.movers}
+    if not rivals:
+        return _subject(first, by_phase, names), f" {ways[first]}", ""
+    if len(kinds := {_subject(mover, by_phase) for mover in shift.movers}) == 1:
+        each = (f"{way} at {names.place(channel_of(mover).end)}" for mover, way in ways.items())
+        return kinds.pop(), "", f": {', or '.join(each)}"
+    each = (f"{_subject(mover, by_phase, names)} {way}" for mover, way in ways.items())
+    return "something", "", f": {', or '.join(each)}"
+
+
+def _subject(mover: str, by_phase: bool, names: Names | None = None) -> str:
     if mover in LINE_MOVERS:
         return f"the line's {LINE_UNITS[mover][0]}"
     if mover in CLOCK_ENDS:
-        return names.instrument(mover)
-    return f"the {'angle' if is_angle(mover) else 'reading'} of {names.instrument(mover, by_phase)}"
+        return names.instrument(mover) if names else "a clock"
+    instrument = names.instrument(mover, by_phase) if names else kind_of(mover, by_phase)
+    return f"the angle of {instrument}" if is_angle(mover) else instrument
 
 
 def _way(mover: str, size: float) -> str:
@@ -141,18 +149,18 @@ def _amount(quantity: str, size: float) -> str:
 def _when(change: Change, shift: Shift, series: Series, telling: Telling) -> str:
     if not telling.has_clock:
         ago = len(series) - 1 - shift.first
-        return f"{ago} recording{'s' * (ago > 1)} before the latest" if ago else "with the latest recording"
+        return f"{counted(ago, 'recording')} before the latest" if ago else "in the latest recording"
     assert change.time_s is not None
     if change.kind == "drift":
         return f"about {telling.time(change.time_s)}"
     if not telling.nightly:
         return f"at {telling.time(change.time_s)}"
     before, after = (telling.time(each) for each in series.middle_s[shift.first - 1 : shift.first + 1])
-    return f"on {after}" if before == after else f"between the recordings of {before} and {after}"
+    return f"on {after}" if before == after else f"between {before} and {after}"
 
 
 def _cause(change: Change, shift: Shift) -> str:
-    if len(shift.movers) > 1 or change.quantity not in LINE_MOVERS:
+    if change.quantity not in LINE_MOVERS:
         return ""
     if change.quantity == "b_us":
         return ", as when a shunt reactor or capacitor is switched: no instrument is to blame"
@@ -172,5 +180,5 @@ def _outlook(change: Change, series: Series, telling: Telling, is_over: bool) ->
     settings = series.settings
     is_ct = not channel_of(change.channels[0]).is_voltage
     standard = f"class {settings.ct_class if is_ct and settings.ct_class else settings.accuracy_class}"
-    verb = "left" if change.leaves_class_s < series.middle_s[-1] else "will leave"
+    verb = "probably left" if change.leaves_class_s < series.middle_s[-1] else "will leave"
     return f"at {rate}, it {verb} {standard} about {telling.time(change.leaves_class_s)}"

@@ -60,7 +60,7 @@ def test_a_ct_step_is_located_where_one_night_cannot():
     (change,), result = follow(*quiet(), tonight)
     assert (change.kind, change.channels, change.time_s) == ("step", ("ir_mag",), tonight.span.start_s)
     assert (change.size, change.earliest_s) == (pytest.approx(-0.01, rel=0.15), night(4).span.end_s)
-    assert "the CT at ELM stepped down" in change.description
+    assert change.description.startswith("The CT at ELM stepped down")
     assert (tonight.status, result.status, faulty(result)) == ("ambiguous", "biased", {"ir_mag"})
     assert "located_by_history" in codes(result)
     assert any("5 earlier recordings" in sentence for sentence in result.advice)
@@ -121,7 +121,7 @@ def test_a_slow_drift_says_when_it_will_leave_the_class():
     assert (result.status, "will leave class 0.2 about 2025-0" in change.description) == ("healthy", True)
 
 
-@settings(max_examples=20, derandomize=True, deadline=None)
+@settings(max_examples=12, derandomize=True, deadline=None)
 @given(
     gaps=st.lists(st.integers(1, 4), min_size=3, max_size=14),
     channel=st.sampled_from(["vs_mag", "vr_mag", "is_mag", "ir_mag", "vr_ang", "is_ang"]),

@@ -61,9 +61,9 @@ def test_a_step_names_its_window_and_its_end(load, row, window, size, channel):
 def test_a_drift_names_the_window_in_which_it_began(load, until):
     result = windowed((VR, 0.01 * np.clip((IN_WINDOWS - 2) / (until - 2), 0, 1)), load=load)
     assert named(result) == [("drift", ("vr_mag",), 2)]
-    assert result.changes[0].description.startswith(
-        "The reading of the VT at the receiving end (Vr) began to drift up about 20 s"
-    )
+    assert result.changes[0].description.startswith("The VT at the receiving end (Vr) ")
+    assert "drifted up by" in result.changes[0].description
+    assert result.changes[0].time_s == 20
 
 
 def test_a_clock_step_does_not_say_which_clock():

@@ -13,6 +13,8 @@ from pmucal_gpu.common.arrays import Integers
 _SMALL_FRONT = 64
 # A parent that has this share of its variables from one child would spend its time copying them.
 _MOSTLY = 0.8
+# In place of a bus, for a variable that the whole network shares. It goes with the last bus that uses it.
+NO_BUS = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,7 @@ def _bus_by_bus(scopes: list[list[int]], bus_of: list[int]) -> list[_Step]:
         for variable in scope:
             at_bus[bus_of[variable]].add(key)
             uses[variable] += 1
+    at_bus.pop(NO_BUS, None)
 
     def coupled(bus: int) -> set[int]:
         return set().union(*(pending[key] for key in at_bus[bus]))
@@ -82,7 +85,7 @@ def _bus_by_bus(scopes: list[list[int]], bus_of: list[int]) -> list[_Step]:
         for variable in rest:
             uses[variable] += 1
         still_coupled = {bus_of[variable] for variable in rest}
-        for other in {bus_of[variable] for variable in variables}:
+        for other in {bus_of[variable] for variable in variables} - {NO_BUS}:
             at_bus[other] = at_bus[other] - consumed | ({update} if other in still_coupled else set())
             sizes[other] = len(coupled(other))
             heapq.heappush(queue, (sizes[other], other))

@@ -7,13 +7,23 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from pmucal_gpu.common.arrays import Flags, Floats, Integers
+from pmucal_gpu.estimate.daily import ct_error_sd
 from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS, trusted_channels
+from pmucal_gpu.network.fronts import NO_BUS
 from pmucal_gpu.network.members import End, Member, compared_phases
 
 
+_TRENDS = ("mag", "ang")
+_TREND_SD = 1e-3
+
+
 class Instruments:
-    """A line's biases are `effect[member] @ x[variables[member]]`. The arrays describe each entry of x."""
+    """A line's own errors are `effect[member] @ x[variables[member]]`. The arrays describe each entry of x.
+
+    Two more entries are trends, in ratio and angle. Below their rating all CTs read low and lead, which does
+    not average out over a network. Left out, it would be put down to the VTs, and with confidence.
+    """
 
     def __init__(self, members: Sequence[Member], shared: Sequence[tuple[End, End]]) -> None:
         # Ends that read another end's VTs, each with that end.
@@ -25,16 +35,20 @@ class Instruments:
             self._borrow(end, owner, own[owner.member])
         used = np.unique(np.concatenate([*self.variables.values()]))
         self.variables = {member: np.searchsorted(used, each) for member, each in self.variables.items()}
+        self.trends = len(used) + np.arange(len(_TRENDS))
 
-        tables = [member.faults for member in members]
-        self.chance, self.healthy, self.faulty, self.gross = (
-            np.concatenate([getattr(table, name) for table in tables])[used]
-            for name in ("chance", "healthy", "faulty", "gross")
+        def gathered(name: str, of_trends: float) -> Floats:
+            column = np.concatenate([getattr(member.faults, name) for member in members])
+            return np.concatenate([column[used], np.full(len(_TRENDS), of_trends)])
+
+        self.chance = gathered("chance", 0.0)
+        self.healthy, self.faulty, self.gross = (
+            gathered(name, _TREND_SD) for name in ("healthy", "faulty", "gross")
         )
         buses = [member.buses[side] for member in members for side in _sides(member.faults.names)]
         numbers = {bus: number for number, bus in enumerate(dict.fromkeys(buses))}
-        self.bus = np.array([numbers[bus] for bus in buses])[used]
-        self.possible = np.ones(len(used), bool)
+        self.bus = np.array([*(numbers[buses[variable]] for variable in used), *[NO_BUS] * len(_TRENDS)])
+        self.possible = self.chance > 0
         for member in (member for member in members if member.settings.trust):
             is_trusted = np.isin(member.channels, [*trusted_channels(member.settings.trust)])
             self.possible[self.variables[member]] &= ~self.effect[member][is_trusted].any(axis=0)
@@ -42,7 +56,12 @@ class Instruments:
     def __len__(self) -> int:
         return len(self.possible)
 
-    def biases(self, member: Member, x: Floats) -> Floats:
+    def with_trends(self, member: Member) -> tuple[Integers, Floats]:
+        """All the variables that move a line's biases, its own first, and how each moves them."""
+        by_trend = _moved_by_trends(member.channels) * ct_error_sd(member.settings) / _TREND_SD
+        return np.concatenate([self.variables[member], self.trends]), np.hstack([self.effect[member], by_trend])
+
+    def own_errors(self, member: Member, x: Floats) -> Floats:
         return self.effect[member] @ x[self.variables[member]]
 
     def healthy_sd(self, member: Member) -> Floats:
@@ -50,7 +69,7 @@ class Instruments:
 
     def is_trusted(self, member: Member) -> Flags:
         """For each of a line's channels: whether that line trusts it, or another that shares its VT."""
-        return self.biases(member, self.possible.astype(float)) == 0
+        return ~self.effect[member][:, self.possible[self.variables[member]]].any(axis=1)
 
     def _borrow(self, end: End, owner: End, owners_variables: Integers) -> None:
         """Identical readings come from one PMU too, so the owner's clock turns this end's currents."""
@@ -75,6 +94,12 @@ def _borrowed(shared: Sequence[tuple[End, End]]) -> dict[End, End]:
     ends.sort(key=lambda end: (-len(end.phases), class_limits(end.member.settings.accuracy_class)["vs_mag"]))
     owners: dict[End, End] = {}
     return {end: owner for end in ends if (owner := owners.setdefault(readers[end], end)) is not end}
+
+
+@lru_cache
+def _moved_by_trends(channels: tuple[str, ...]) -> Flags:
+    each = map(CHANNEL_BY_NAME.__getitem__, channels)
+    return np.array([[not channel.is_voltage and channel.part == part for part in _TRENDS] for channel in each])
 
 
 @lru_cache

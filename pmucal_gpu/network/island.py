@@ -40,6 +40,7 @@ class Island:
     ) -> None:
         self.members, self.shared, self.constraints = members, shared, constraints
         self.instruments = Instruments(members, shared)
+        self._moved = {member: self.instruments.with_trends(member) for member in members}
         self._factors = [*map(self._line_factor, members), *map(self._constraint_factor, constraints)]
         self._factor_of = {each: position for position, each in enumerate([*members, *constraints])}
         self.gaussian = SparseGaussian(self._factors, self.instruments.bus)
@@ -65,35 +66,41 @@ class Island:
 
     def likelihood(self, member: Member, solution: Solution) -> Likelihood:
         """What the whole island says of one line's biases, with that line's own priors divided out."""
-        variables, effect = self.instruments.variables[member], self.instruments.effect[member]
-        precision, shift = solution.precision[variables], solution.shift[variables]
-        posterior = np.linalg.inv(effect @ solution.marginals.covariances[self._factor_of[member]] @ effect.T)
-        prior = np.linalg.inv(effect / precision @ effect.T)
-        mean = effect @ solution.marginals.mean[variables]
-        pull = prior @ (mean - effect @ (shift / precision))
-        strength, directions = np.linalg.eigh(posterior - prior)
+        (variables, effect), own = self._moved[member], self.instruments.variables[member]
+        own_effect, by_trend = np.hsplit(effect, [len(own)])
+        covariance, mean = solution.marginals.covariances[self._factor_of[member]], solution.marginals.mean
+        # The line's own prior knows nothing of the trends, so they stand beside its biases until it is out.
+        beside = np.vstack([effect, np.eye(len(variables))[len(own) :]])
+        to_own = np.hstack([np.eye(len(effect)), -by_trend])
+        prior = to_own.T @ np.linalg.inv(own_effect / solution.precision[own] @ own_effect.T)
+        information = np.linalg.inv(beside @ covariance @ beside.T) - prior @ to_own
+        pull = prior @ own_effect @ (mean[own] - solution.shift[own] / solution.precision[own])
+        biases, trends = slice(len(effect)), slice(len(effect), None)
+        via_trends = np.linalg.solve(information[trends, trends], information[trends, biases]).T
+        pull = pull[biases] - via_trends @ pull[trends]
+        information = information[biases, biases] - via_trends @ information[trends, biases]
+
+        strength, directions = np.linalg.eigh(information)
         seen = strength > _NO_INFORMATION
         root, directions = np.sqrt(strength[seen]), directions[:, seen].T
         factor = root[:, None] * directions
-        return replace(
-            member.summary.likelihood, factor=factor, target=factor @ mean + directions @ pull / root
-        )
+        target = factor @ effect @ mean[variables] + directions @ pull / root
+        return replace(member.summary.likelihood, factor=factor, target=target)
 
     def _line_factor(self, member: Member) -> Factor:
-        likelihood = member.summary.likelihood
+        likelihood, (variables, effect) = member.summary.likelihood, self._moved[member]
         # The factor's rows are at right angles, so each can be blunted by itself.
         blunting = 1 / np.hypot(1, _FINEST_BIAS_SD * np.linalg.norm(likelihood.factor, axis=1))
-        rows = blunting[:, None] * likelihood.factor @ self.instruments.effect[member]
-        return Factor(self.instruments.variables[member], rows, blunting * likelihood.target)
+        return Factor(variables, blunting[:, None] * likelihood.factor @ effect, blunting * likelihood.target)
 
     def _constraint_factor(self, constraint: Constraint) -> Factor:
         scopes, slopes = [], []
         for member, channels, columns in constraint.by_end():
-            effect = self.instruments.effect[member][channels]
-            moves = effect.any(axis=0)
-            scopes.append(self.instruments.variables[member][moves])
-            slopes.append(columns @ effect[:, moves])
-        # Two ends' currents may turn with one clock.
+            variables, effect = self._moved[member]
+            moves = effect[channels].any(axis=0)
+            scopes.append(variables[moves])
+            slopes.append(columns @ effect[channels][:, moves])
+        # The ends' currents share the trends, and may share a clock.
         variables, column = np.unique(np.concatenate(scopes), return_inverse=True)
         return Factor(variables, np.hstack(slopes) @ np.eye(len(variables))[column], constraint.target)
 

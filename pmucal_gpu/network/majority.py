@@ -68,7 +68,7 @@ def _votes(island: Island, mean: Floats) -> dict[tuple[Member, Measure], list[_V
     borrowed = {(end.member, end.side) for end in instruments.borrowed}
     votes = defaultdict(list)
     for member in island.members:
-        columns = instruments.biases(member, mean), instruments.healthy_sd(member)
+        columns = instruments.own_errors(member, mean), instruments.healthy_sd(member)
         for name, bias, sd, is_trusted in zip(
             member.channels, *columns, instruments.is_trusted(member), strict=True
         ):

@@ -13,7 +13,7 @@ from pmucal_gpu.common.arrays import Integers
 _SMALL_FRONT = 64
 # A parent that has this share of its variables from one child would spend its time copying them.
 _MOSTLY = 0.8
-# In place of a bus, for a variable that the whole network shares. It goes with the last bus that uses it.
+# In place of a bus, for a variable that the whole network shares. It is eliminated last.
 NO_BUS = -1
 
 
@@ -60,19 +60,20 @@ def _bus_by_bus(scopes: list[list[int]], bus_of: list[int]) -> list[_Step]:
         for variable in scope:
             at_bus[bus_of[variable]].add(key)
             uses[variable] += 1
-    at_bus.pop(NO_BUS, None)
 
     def coupled(bus: int) -> set[int]:
         return set().union(*(pending[key] for key in at_bus[bus]))
 
     sizes = {bus: len(coupled(bus)) for bus in at_bus}
+    # Its size would take a pass over the whole network at every step.
+    sizes[NO_BUS] = len(bus_of) + 1
     queue = sorted((size, bus) for bus, size in sizes.items())
     steps: list[_Step] = []
     while queue:
         size, bus = heapq.heappop(queue)
-        if not size or sizes.get(bus) != size:
+        if sizes.get(bus) != size or not at_bus[bus]:
             continue
-        variables, consumed = sorted(coupled(bus)), at_bus[bus]
+        variables, consumed = sorted(coupled(bus)), set(at_bus[bus])
         for key in consumed:
             for variable in pending.pop(key):
                 uses[variable] -= 1
@@ -85,10 +86,13 @@ def _bus_by_bus(scopes: list[list[int]], bus_of: list[int]) -> list[_Step]:
         for variable in rest:
             uses[variable] += 1
         still_coupled = {bus_of[variable] for variable in rest}
-        for other in {bus_of[variable] for variable in variables} - {NO_BUS}:
-            at_bus[other] = at_bus[other] - consumed | ({update} if other in still_coupled else set())
-            sizes[other] = len(coupled(other))
-            heapq.heappush(queue, (sizes[other], other))
+        for other in {bus_of[variable] for variable in variables}:
+            at_bus[other] -= consumed
+            if other in still_coupled:
+                at_bus[other].add(update)
+            if other != NO_BUS:
+                sizes[other] = len(coupled(other))
+                heapq.heappush(queue, (sizes[other], other))
     return steps
 
 

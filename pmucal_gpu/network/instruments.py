@@ -13,7 +13,6 @@ from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS, trusted_chann
 from pmucal_gpu.network.fronts import NO_BUS
 from pmucal_gpu.network.members import End, Member, compared_phases
 
-
 _TRENDS = ("mag", "ang")
 _TREND_SD = 1e-3
 
@@ -59,7 +58,9 @@ class Instruments:
     def with_trends(self, member: Member) -> tuple[Integers, Floats]:
         """All the variables that move a line's biases, its own first, and how each moves them."""
         by_trend = _moved_by_trends(member.channels) * ct_error_sd(member.settings) / _TREND_SD
-        return np.concatenate([self.variables[member], self.trends]), np.hstack([self.effect[member], by_trend])
+        return np.concatenate([self.variables[member], self.trends]), np.hstack(
+            [self.effect[member], by_trend]
+        )
 
     def own_errors(self, member: Member, x: Floats) -> Floats:
         return self.effect[member] @ x[self.variables[member]]
@@ -69,7 +70,7 @@ class Instruments:
 
     def is_trusted(self, member: Member) -> Flags:
         """For each of a line's channels: whether that line trusts it, or another that shares its VT."""
-        return ~self.effect[member][:, self.possible[self.variables[member]]].any(axis=1)
+        return self.effect[member] @ self.possible[self.variables[member]] == 0
 
     def _borrow(self, end: End, owner: End, owners_variables: Integers) -> None:
         """Identical readings come from one PMU too, so the owner's clock turns this end's currents."""
@@ -99,7 +100,9 @@ def _borrowed(shared: Sequence[tuple[End, End]]) -> dict[End, End]:
 @lru_cache
 def _moved_by_trends(channels: tuple[str, ...]) -> Flags:
     each = map(CHANNEL_BY_NAME.__getitem__, channels)
-    return np.array([[not channel.is_voltage and channel.part == part for part in _TRENDS] for channel in each])
+    return np.array(
+        [[not channel.is_voltage and channel.part == part for part in _TRENDS] for channel in each]
+    )
 
 
 @lru_cache

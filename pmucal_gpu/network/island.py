@@ -43,6 +43,8 @@ class Island:
         self._moved = {member: self.instruments.with_trends(member) for member in members}
         self._factors = [*map(self._line_factor, members), *map(self._constraint_factor, constraints)]
         self._factor_of = {each: position for position, each in enumerate([*members, *constraints])}
+        # Whether a variable is one that some other line can see.
+        self.is_linked = np.bincount(np.concatenate([factor.variables for factor in self._factors])) > 1
         self.gaussian = SparseGaussian(self._factors, self.instruments.bus)
 
     def settings(self, member: Member) -> Settings:
@@ -95,7 +97,7 @@ class Island:
 
     def _constraint_factor(self, constraint: Constraint) -> Factor:
         scopes, slopes = [], []
-        for member, channels, columns in constraint.by_end():
+        for member, channels, columns in constraint.by_end:
             variables, effect = self._moved[member]
             moves = effect[channels].any(axis=0)
             scopes.append(variables[moves])

@@ -1,13 +1,15 @@
 """The lines that take part in the joint calibration, their ends, and the constraints between those."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from operator import attrgetter
 from typing import Literal
 
 import numpy as np
 
 from pmucal_gpu.common.arrays import Complexes, Floats, Integers
+from pmucal_gpu.diagnosis.status import finest
 from pmucal_gpu.estimate.faults import FaultTable, fault_table
 from pmucal_gpu.estimate.likelihood import posterior_of
 from pmucal_gpu.estimate.points import real_parts
@@ -24,6 +26,8 @@ Selection = Integers | slice
 
 FEWEST_COMMON_FRAMES = 8
 ALL_FRAMES = slice(None)
+# An `excess` so small that no finer look would raise it to 1.
+_PLAINLY = 0.4
 _ONTO_PHASE_A = balanced_phases("abc").conj()
 
 
@@ -57,6 +61,13 @@ class Member:
     def rotation(self) -> Rotation:
         phases = self.summary.phases
         return "abc" if phases is None else rotation_of(phases[rows_of(VOLTAGES)].astype(np.complex128))
+
+    @cached_property
+    def rough_moments(self) -> tuple[Floats, Floats]:
+        """As `moments`, but read off each bias's interval."""
+        found = finest(self.estimate).bias
+        low, high = np.array([(found[name].low, found[name].high) for name in self.channels]).T
+        return (low + high) / 2, np.diag(((high - low) / 4) ** 2)
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
@@ -126,6 +137,7 @@ class Constraint:
     def bus(self) -> str:
         return self.ends[0].bus
 
+    @cached_property
     def by_end(self) -> list[tuple[Member, list[int], Floats]]:
         """Each end's line, its channels' positions, and their columns in that line's own bias model."""
         parts, start = [], 0
@@ -137,12 +149,18 @@ class Constraint:
 
     def fits_the_lines(self) -> bool:
         """Whether some explanation that each line allows by itself could give what was measured here."""
+        # Weighing a line again is dear, and seldom needed.
+        return (
+            self._excess(attrgetter("rough_moments")) < _PLAINLY or self._excess(attrgetter("moments")) <= 1
+        )
+
+    def _excess(self, moments_of: Callable[[Member], tuple[Floats, Floats]]) -> float:
         misfit, doubt = -self.target, np.eye(len(self.target))
-        for member, at, columns in self.by_end():
-            mean, covariance = member.moments
+        for member, at, columns in self.by_end:
+            mean, covariance = moments_of(member)
             misfit = misfit + columns @ mean[at]
             doubt += columns @ covariance[at][:, at] @ columns.T
-        return excess(misfit, doubt) <= 1
+        return excess(misfit, doubt)
 
 
 def excess(misfit: Floats, covariance: Floats) -> float:

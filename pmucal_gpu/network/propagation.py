@@ -35,7 +35,8 @@ def propagate(island: Island, progress: Progress) -> Solution:
         before, found = found, island.gaussian.solve(precision, shift)
         sd = np.sqrt(found.variance)
         moved = np.maximum(np.abs(found.mean - before.mean), np.abs(sd - np.sqrt(before.variance)))
-        if (moved < _SETTLED * np.maximum(sd, 3e-4)).all():
+        # Two CTs that only their own line compares swing for ever, and their stand-ins are divided out again.
+        if (moved < _SETTLED * np.maximum(sd, 3e-4))[island.is_linked].all():
             break
     return Solution(island.gaussian.solve(precision, shift, with_covariances=True), precision, shift)
 

@@ -15,11 +15,11 @@ from pmucal_gpu.estimate.points import real_parts
 from pmucal_gpu.model.line import parameters_pu
 from pmucal_gpu.network import wording
 from pmucal_gpu.network.members import (
+    ALL_FRAMES,
     FEWEST_COMMON_FRAMES,
     Constraint,
     End,
     Member,
-    Selection,
     by_magnitude_and_angle,
     common_frames,
     compared_phases,
@@ -32,8 +32,8 @@ _IDENTICAL = 3e-6
 # The bus itself drops a little voltage, and a VT's error follows its burden.
 _FINEST_TIE = 5e-5
 _LARGEST_WANDER = 3e-4
-# Times the usual drift with the air.
-_LARGEST_DRIFT = 3.0
+# Times the usual drift with the air: a sensitive pair of VTs on a day of wide swings.
+_LARGEST_DRIFT = 5.0
 _LARGEST_OFFSET = 0.1
 
 
@@ -74,16 +74,15 @@ class _Comparison:
 
     @cached_property
     def _drift(self) -> Floats:
-        """The variance that the air gives either part of the ratio: in its mean, and about its mean."""
-        return np.sum([_drift(end, at) for end, at in zip(self.ends, self._frames, strict=True)], axis=0)
+        """How the air may move either part of the ratio: independent shapes × frames."""
+        return np.vstack([_drift(end)[:, at] for end, at in zip(self.ends, self._frames, strict=True)])
 
     @cached_property
     def is_steady(self) -> bool:
         noise = sum(_noise(end) * self.phase_count / len(end.phases) for end in self.ends)
-        _, drift = self._drift
         # One end may carry all of its line's noise, which doubles the variance; the rest allows for chance.
-        allowed = 2.5 * (1 + 5 / self.count**0.5) * noise + _LARGEST_WANDER**2 + 2 * _LARGEST_DRIFT**2 * drift
-        return bool(self.ratio.var(axis=1).max() < allowed)
+        beyond = self.ratio.var(axis=1).max() - 2.5 * (1 + 5 / self.count**0.5) * noise - _LARGEST_WANDER**2
+        return bool(beyond < 0 or beyond < 2 * _LARGEST_DRIFT**2 * self._drift.var(axis=1).sum())
 
     @cached_property
     def tie(self) -> Constraint:
@@ -92,10 +91,10 @@ class _Comparison:
         )
         parts = real_parts(self.ratio + (second - first)[:, None])
         covariance = np.diag(variance_of_mean(parts) + _FINEST_TIE**2)
-        drift, _ = self._drift
-        if drift:
+        if any(at is not ALL_FRAMES for at in self._frames):
+            # A bias is the mean over its line's own frames, which a part of them misses by some drift.
             alike = alike_in_phases(self.phase_count)
-            covariance += drift * np.kron(np.eye(2), alike.T @ alike)
+            covariance += np.sum(self._drift.mean(axis=1) ** 2) * np.kron(np.eye(2), alike.T @ alike)
         rows = by_magnitude_and_angle(np.hstack([first_slope, -second_slope]))
         return Constraint("v", self.ends, *whitened(rows, parts.mean(axis=1), covariance))
 
@@ -156,12 +155,9 @@ def _correction(end: End, weights: Floats, readings: Complexes) -> tuple[Complex
     return np.log(shares.sum()) - slope @ anchor, slope
 
 
-def _drift(end: End, frames: Selection) -> tuple[float, float]:
-    """A bias is the mean over its line's own frames, which a part of those frames misses by some drift."""
-    if end.member.settings.accuracy_class == "ideal":
-        return 0.0, 0.0
-    shapes = VT_DRIFT * vt_drift_shapes(end.member.summary.time_ms / 1e3)[:, frames]
-    return float(np.sum(shapes.mean(axis=1) ** 2)), float(shapes.var(axis=1).sum())
+def _drift(end: End) -> Floats:
+    drifts = end.member.settings.accuracy_class != "ideal"
+    return drifts * VT_DRIFT * vt_drift_shapes(end.member.summary.time_ms / 1e3)
 
 
 def _noise(end: End) -> float:

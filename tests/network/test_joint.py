@@ -163,6 +163,13 @@ def test_a_wrong_bus_label_is_named_and_spoils_nothing():
     assert "wrong_bus" in codes(outcome.results["xy"])
 
 
+def test_a_third_of_a_turn_at_both_ends_is_a_matter_of_labels():
+    turned = np.exp(2j * np.pi / 3) * np.array(VS_HIGH)
+    outcome = network("ab ac ad", errs={"ab": turned})
+    assert (accused(outcome), left_out(outcome)) == ({("ab", "vs_mag")}, set())
+    assert ["phase_labels" in codes(result) for result in outcome.results.values()] == [True, False, False]
+
+
 def test_a_split_bus_is_tied_in_its_parts():
     outcome = network("ab ac xy xz", errs={"ab": VS_HIGH, "xy": VR_HIGH}, labels={"xy": "ay", "xz": "az"})
     assert {item.code for item in outcome.summary.left_out} == {"split_bus"}

@@ -23,10 +23,13 @@ _HOUR_S = 3600.0
 _WEATHER_SPAN_S, _AIR_SPAN_S = 2 * _HOUR_S, 5 * _HOUR_S
 _THERMAL_LAG_S = 600.0
 _GRID_NODES = 128
-# Standard deviations: of R with the weather and at rated current, of dry and wet G over B, and of a VT.
-_R_WEATHER, _R_HEATING = 0.035, 0.2
+# Standard deviations: of R with the weather, of dry and wet G over B, and of a VT.
+_R_WEATHER = 0.03
 _G_DRY, _G_WET = 5e-4, 0.03
 VT_DRIFT = 1.2e-4
+# Mean and standard deviation of R's rise at rated current, and of the weather's share that follows the load.
+_R_HEATING, _R_DAYTIME = (0.06, 0.1), (0.35, 0.4)
+_FLAT_LOAD = 0.005
 # How far the phases differ in these, as a share of what they have in common.
 _PHASES_APART = 0.35
 # A CT's error grows as this power of its load, by this share of its class limit, down to the lightest load.
@@ -49,10 +52,15 @@ def daily_terms(points: Points, line: Line, sizes: Sizes, settings: Settings) ->
 
 def resistance_over_time(points: Points, sizes: Sizes, load: Floats) -> Term:
     weather = _R_WEATHER * slow_modes(points.time_s, _WEATHER_SPAN_S, least=0.012)
-    heating = _R_HEATING * _lagged(points.time_s, (load**2).mean(axis=(0, 1)))
-    shapes = np.vstack([weather, heating]) if len(weather) else weather
     conductors = np.eye(points.phase_count, dtype=complex)[None]
-    return Series(name="resistance_over_time", patterns=conductors, shapes=shapes, sd=sizes.r)
+    if not len(weather):
+        return Series(name="resistance_over_time", patterns=conductors, shapes=weather, sd=0.0)
+    heating = _lagged(points.time_s, (load**2).mean(axis=(0, 1)))
+    # The load heats the conductor, and on most lines is also highest when the day is warmest.
+    daytime = heating / (heating.std() + _FLAT_LOAD) * np.sqrt((weather**2).sum(axis=0).mean())
+    mean, sd = np.array([*[(0, 1)] * len(weather), _R_DAYTIME, _R_HEATING]).T[..., None] * sizes.r
+    shapes = np.vstack([weather, daytime, heating])
+    return Series(name="resistance_over_time", patterns=conductors, shapes=shapes, mean=mean, sd=sd)
 
 
 def conductance_over_time(points: Points, sizes: Sizes) -> Term:

@@ -100,7 +100,7 @@ class Term(ABC):
 
     name: str
     patterns: Complexes
-    # For each pattern, or one for all.
+    # One for all, one for each pattern, or a column with one for each shape.
     sd: Floats | float
     mean: Floats | float = 0.0
     # Shapes × points, or a set of those for each pattern.

@@ -18,6 +18,11 @@ class Finding:
     def __post_init__(self) -> None:
         object.__setattr__(self, "headline", self.headline or self.message)
 
+    @property
+    def detail(self) -> str:
+        """What follows the headline."""
+        return self.message.removeprefix(self.headline).strip()
+
     @classmethod
     def stating(cls, code: str, headline: str, detail: str, level: Level = "warning") -> Self:
         return cls(code, f"{headline} {detail}", level, headline)

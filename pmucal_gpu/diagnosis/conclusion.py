@@ -44,10 +44,11 @@ def conclude_analysis(analysis: Analysis, case: Case, known: Sequence[Finding] =
     findings = [
         *known,
         *causes,
+        *equipment.of_varying_load(analysis.load_swing_mw),
         *finding_rules.of_drift(analysis.drift),
         *finding_rules.of_quality(analysis.quality),
     ]
-    return _conclude(assessment, line, case, [*findings, *finding_rules.of_method(assessment.estimate)])
+    return _conclude(assessment, line, case, findings)
 
 
 def revised(
@@ -76,9 +77,11 @@ def _conclude(assessment: Assessment, line: Line, case: Case, known: Sequence[Fi
     if not any(finding.code in equipment.CAUSES for finding in known):
         findings += finding_rules.of_assessment(assessment, line, settings.alpha, names, case.span)
     status, estimate = status_of(assessment, findings), _described(assessment.estimate, line, names)
+    if status != "model_mismatch":
+        findings += [finding for finding in finding_rules.of_method(estimate) if finding not in findings]
     return Conclusion(
         status,
-        wording.verdict_for(status, estimate, findings, settings, names),
+        wording.verdict_for(status, estimate, findings, line, settings, names),
         wording.advice_for(status, estimate, findings, line, settings, names),
         estimate,
         tuple(findings),

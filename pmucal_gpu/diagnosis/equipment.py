@@ -6,7 +6,16 @@ from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.text import in_display_units, listed, moment, percent_chance
 from pmucal_gpu.diagnosis.names import Names, sentence
 from pmucal_gpu.estimate.steps import SERIES, SHUNTS, Step
-from pmucal_gpu.estimate.suspects import FAR_REFERENCE, NET_SHUNT, SHUNT_LOAD, TURNS_RATIO, Suspect, adopted
+from pmucal_gpu.estimate.suspects import (
+    FAR_REFERENCE,
+    NET_SHUNT,
+    OTHER_END,
+    OTHER_RATING,
+    SHUNT_LOAD,
+    TURNS_RATIO,
+    Suspect,
+    adopted,
+)
 from pmucal_gpu.estimate.tabulate import Assessment
 from pmucal_gpu.model.channels import CLOCK_ENDS, is_angle
 from pmucal_gpu.model.line import BASE_MVA, Line, parameter_bases
@@ -28,21 +37,20 @@ def of_suspects(
             return []
         headline = f"The same data could come from {_cause(suspects[0], names)} ({percent_chance(chance)})."
         return [Finding.stating(RIVAL_CAUSE, headline, "Rule that out before testing an instrument.")]
-    others = [
-        each for each in suspects if each.probability > 0.1 and _cause(each, names) != _cause(first, names)
-    ]
-    rivals = list(
-        dict.fromkeys(_cause(each, names) for each in others if each.kind != first.kind or each.end)
-    )
-    rivals += ["faulty instruments"] if chance < SURE else []
+    chances = {"faulty instruments": 1 - chance}
+    for each in suspects:
+        chances[_cause(each, names)] = chances.get(_cause(each, names), 0) + each.probability
+    del chances[_cause(first, names)]
+    rivals = [f"{cause} ({percent_chance(share)})" for cause, share in chances.items() if share > 1 - SURE]
     doubt = f" The same data could also come from {listed(rivals, 'or')}." if rivals else ""
     if first.kind == FAR_REFERENCE:
         return []
     if first.kind == SHUNT_LOAD:
         load = estimate.equipment["shunt_load_mw"]
-        bounds = f"{max(load.low, 0):.2g} to {load.high:.2g}"
-        headline = f"A steady {load.value:.2g} MW ({bounds}) leaves the line between its ends."
-        detail = f"That is a tapped load, corona or leakage, and the estimate allows for it.{doubt}"
+        amount = f"A steady {abs(load.value):.2g} ± {(load.high - load.low) / 2:.1g} MW"
+        headline = f"{amount} {'leaves' if load.value > 0 else 'enters'} the line between its ends."
+        cause = "a tapped load, corona or leakage" if load.value > 0 else "a tapped generator"
+        detail = f"That is {cause}, and the estimate allows for it.{doubt}"
         return [Finding.stating("shunt_load", headline, detail)]
     if first.kind == TURNS_RATIO:
         ratio = estimate.equipment["ratio_pct"].value
@@ -54,9 +62,24 @@ def of_suspects(
         )
         return [Finding.stating("turns_ratio", headline, detail, "mismatch")]
     mvar = estimate.equipment[f"reactor_{first.end}_mvar"].value
+    if first.kind in (OTHER_RATING, OTHER_END):
+        headline = f"The reactor is not as declared: about {mvar:.0f} Mvar shows at {names.place(first.end)}."
+        detail = (
+            f"Check its nameplate and its end, and give --reactor-{first.end}-mvar {mvar:.0f} instead.{doubt}"
+        )
+        return [Finding.stating("end_shunt", headline, detail, "mismatch")]
     gross_us = estimate.line["b_us"].value + mvar / BASE_MVA * parameter_bases(line)[2]
     net = f", and give the line's own B, about --b-us {gross_us:.3g}" if first.kind == NET_SHUNT else ""
     return [_end_shunt(first.end, mvar, "", f"{net}.{doubt}", names)]
+
+
+def of_varying_load(swing_mw: float) -> list[Finding]:
+    if not swing_mw:
+        return []
+    headline = f"The power lost between the two ends swings by {swing_mw:.2g} MW, as a tapped load's does."
+    return [
+        Finding.stating(RIVAL_CAUSE, headline, "A load that follows the line's own looks like a CT's error.")
+    ]
 
 
 def of_steps(steps: Sequence[Step], line: Line, names: Names, dated: bool) -> list[Finding]:
@@ -114,7 +137,7 @@ def _cause(suspect: Suspect, names: Names) -> str:
     if suspect.end:
         return f"a shunt reactor inside the CT at {names.place(suspect.end)}"
     return {
-        SHUNT_LOAD: f"a steady load of {suspect.size:.2g} MW tapped off the line",
+        SHUNT_LOAD: "a tap on the line",
         TURNS_RATIO: "a transformer between the two ends",
         FAR_REFERENCE: "a reference value that is far off",
     }[suspect.kind]

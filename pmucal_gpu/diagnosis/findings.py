@@ -52,8 +52,8 @@ def of_method(estimate: Estimate) -> list[Finding]:
     if estimate.phases:
         return []
     message = (
-        "This is the positive sequence alone. If the line is not transposed, X may be some 0.4% off beyond "
-        "its interval, and a fault in one phase shows at a third of its size."
+        "This is the positive sequence alone. If the line is not transposed, X may be some 0.4% or more "
+        "off beyond its interval. A fault in one phase shows at a third of its size."
     )
     return [Finding("positive_sequence_only", message, "note")]
 
@@ -127,6 +127,10 @@ def _outside_cube(estimate: Estimate, line: Line, alpha: float) -> list[Finding]
                 f"the reference and outside the cube of ±{100 * alpha:g}%."
             )
             detail = "Check the reference, or raise --alpha."
+            if name == "b_us" and found.value < reference:
+                detail += (
+                    " Equal reactors inside both ends' CTs would do the same: declare any that are there."
+                )
             findings.append(Finding.stating("outside_cube", headline, detail, "mismatch"))
     return findings
 
@@ -157,11 +161,9 @@ def _weakness(assessment: Assessment, span: Span | None) -> Finding:
 
     kinds = list(dict.fromkeys(map(kind, assessment.hidden)))
     loss = f"a typical fault in {listed(kinds, 'or')} would not show" if kinds else "X stays uncertain"
-    low, high = assessment.load_range_a
-    headline = (
-        f"The current stays between {low:,.0f} and {high:,.0f} A, so at this noise {loss} "
-        "and the answer leans on the reference."
-    )
+    low, high = (f"{amps:,.0f}" for amps in assessment.load_range_a)
+    load = f"near {low}" if low == high else f"between {low} and {high}"
+    headline = f"The current stays {load} A, so at this noise {loss} and the answer leans on the reference."
     is_long = span and span.end_s - span.start_s >= _MOST_OF_A_DAY_S
     example = "days on which the flow is different" if is_long else "a whole day"
     return Finding.stating(

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from pmucal_gpu.common.text import in_display_units, listed
+from pmucal_gpu.common.text import in_display_units
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS, END_WORDS, PHASORS
 from pmucal_gpu.model.line import Line, phasor_bases
 from pmucal_gpu.model.recording import Terminal
@@ -53,14 +53,15 @@ def describe(explanation: Explanation, estimate: Estimate, line: Line, names: Na
     for fault in explanation.faults:
         error = _clock_error(explanation.clock_us[fault], estimate) if fault in CLOCK_ENDS else None
         errors.setdefault(names.instrument(fault, by_phase), []).append(
-            error or _reading_error(fault, explanation, estimate, line)
+            error or reading_error(fault, explanation, estimate, line)
         )
     return (
-        listed([f"{who} {' and '.join(what)}" for who, what in errors.items()]) or "no instrument is faulty"
+        ", and ".join(f"{who} {' and '.join(what)}" for who, what in errors.items())
+        or "no instrument is faulty"
     )
 
 
-def _reading_error(fault: str, explanation: Explanation, estimate: Estimate, line: Line) -> str:
+def reading_error(fault: str, explanation: Explanation, estimate: Estimate, line: Line) -> str:
     channel = CHANNEL_BY_NAME[fault]
     moved = [
         value
@@ -80,7 +81,7 @@ def _reading_error(fault: str, explanation: Explanation, estimate: Estimate, lin
 
 
 def _clock_error(ahead_us: float, estimate: Estimate) -> str:
-    assumed = f" (if the system runs at {estimate.frequency_hz:g} Hz)" if estimate.frequency_assumed else ""
+    assumed = f", at an assumed {estimate.frequency_hz:g} Hz" if estimate.frequency_assumed else ""
     return f"is {abs(ahead_us):.1f} µs {'ahead' if ahead_us > 0 else 'behind'}{assumed}"
 
 

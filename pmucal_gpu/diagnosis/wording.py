@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.text import LINE_UNITS, disagreement_label, in_display_units, listed, percent_chance
 from pmucal_gpu.diagnosis.equipment import RIVAL_CAUSE
-from pmucal_gpu.diagnosis.names import Names, kind_of, sentence
+from pmucal_gpu.diagnosis.names import Names, kind_of, reading_error, sentence
 from pmucal_gpu.diagnosis.proposals import differs, proposed_values
 from pmucal_gpu.diagnosis.status import finest, suspects
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS, ENDS
@@ -15,7 +15,12 @@ from pmucal_gpu.result import SURE, Estimate, Explanation, Interval, Status
 
 
 def verdict_for(
-    status: Status, estimate: Estimate, findings: Sequence[Finding], settings: Settings, names: Names
+    status: Status,
+    estimate: Estimate,
+    findings: Sequence[Finding],
+    line: Line,
+    settings: Settings,
+    names: Names,
 ) -> str:
     likeliest = finest(estimate).explanations[0]
     if status == "model_mismatch":
@@ -26,8 +31,12 @@ def verdict_for(
         standard = (
             "exact" if settings.accuracy_class == "ideal" else f"within class {settings.accuracy_class}"
         )
-        standard += f", with CTs of class {settings.ct_class}," if settings.ct_class else ""
-        return f"No fault shows: the two ends agree as instruments {standard} would."
+        instruments = (
+            f"VTs {standard} and CTs within class {settings.ct_class}"
+            if settings.ct_class
+            else f"instruments {standard}"
+        )
+        return f"No fault shows: the two ends agree as {instruments} would."
     if status == "biased":
         return sentence(likeliest.description)
     gains = [finding.headline for finding in findings if finding.code == "negative_losses"]
@@ -36,13 +45,29 @@ def verdict_for(
     if causes := [finding.headline for finding in findings if finding.code == RIVAL_CAUSE]:
         return f"{sentence(f'perhaps {likeliest.description}')} {causes[0]}"
     rivals = _rivals(estimate)
-    choices = "; or ".join(f"{rival.description} ({percent_chance(rival.probability)})" for rival in rivals)
+    faulty = [rival for rival in rivals if rival.faults]
+    choices = "; or ".join(f"{rival.description} ({percent_chance(rival.probability)})" for rival in faulty)
+    if len(faulty) < len(rivals):
+        return sentence(f"perhaps {choices}")
     if fault := _one_phase_at_either_end(estimate):
-        ends = " or ".join(names.place(end) for end in ENDS)
-        return sentence(
-            f"{kind_of(fault)} at {ends} is faulty, and the data does not say which: either {choices}"
-        )
+        return _end_unknown(fault, estimate, line, names)
     return sentence(f"either {choices}" if len(rivals) > 1 else f"probably {choices}")
+
+
+def _end_unknown(fault: str, estimate: Estimate, line: Line, names: Names) -> str:
+    """Each end with the error that it would have, in the likeliest explanation that blames it."""
+    channels, ways = finest(estimate), []
+    for channel in sorted(
+        (CHANNEL_BY_NAME[fault], CHANNEL_BY_NAME[fault].opposite), key=lambda c: c.end != "s"
+    ):
+        blaming = (each for each in channels.explanations if channel.name in each.faults)
+        if explanation := next(blaming, None):
+            chance = percent_chance(channels.bias[channel.name].p_fault)
+            error = reading_error(channel.name, explanation, estimate, line)
+            ways.append(f"the one at {names.place(channel.end)} {error} ({chance})")
+    return sentence(
+        f"{kind_of(fault)} is faulty at one end, and the data does not say which: {', or '.join(ways)}"
+    )
 
 
 def advice_for(
@@ -112,9 +137,13 @@ def _disagreements(estimate: Estimate) -> list[str]:
 def _how_to_settle(estimate: Estimate, in_network: bool) -> str:
     if not all(rival.faults for rival in _rivals(estimate)):
         return "The disagreement is near what healthy instruments give. Watch it before sending a crew."
+    if all(CLOCK_ENDS.keys() >= set(rival.faults) for rival in _rivals(estimate)):
+        other_way = "" if in_network else ", or add a neighbouring line with fleet --network"
+        return f"This data cannot tell which clock is right. Check the time source at each end{other_way}."
     channels = finest(estimate)
     doubted = [CHANNEL_BY_NAME[name] for name in suspects(channels) if channels.bias[name].p_fault < SURE]
     doubted += [channel.opposite for channel in doubted if channel.phase]
+    doubted.sort(key=lambda channel: ENDS.index(channel.end))
     one_phase = len({channel.phase for channel in doubted}) == 1
     flags = dict.fromkeys(f"--trust {each.transformer if one_phase else each.instrument}" for each in doubted)
     if not any(channel.is_voltage for channel in doubted):

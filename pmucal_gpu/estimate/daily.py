@@ -17,7 +17,7 @@ from pmucal_gpu.model.equations import series_current
 from pmucal_gpu.model.line import Line, base_amps
 from pmucal_gpu.options.settings import Settings
 
-FAILING = "failing_instruments"
+FAILING, VARYING_LOAD, SHARED_CT_ERROR = "failing_instruments", "varying_load", "shared_ct_error"
 
 _HOUR_S = 3600.0
 _WEATHER_SPAN_S, _AIR_SPAN_S = 2 * _HOUR_S, 5 * _HOUR_S
@@ -46,7 +46,7 @@ def daily_terms(points: Points, line: Line, sizes: Sizes, settings: Settings) ->
     if settings.accuracy_class != "ideal":
         terms.append(vt_drift(points))
     if settings.accuracy_class != "ideal" or settings.ct_class:
-        terms.append(ct_error_against_load(load, settings))
+        terms += [ct_error_against_load(load, settings), shared_ct_error(load, settings)]
     return [term for term in terms if term.size]
 
 
@@ -93,6 +93,13 @@ def ct_error_against_load(load: Floats, settings: Settings) -> Term:
     )
 
 
+def shared_ct_error(load: Floats, settings: Settings) -> Term:
+    """At light load all CTs read low together by more than their class, and no data can show it."""
+    excess = max(float(np.mean(np.maximum(load, _LIGHTEST_LOAD) ** _CT_EXPONENT)) - 1, 0)
+    cts = each_transformer(load.shape[1])[2 * load.shape[1] :].sum(axis=0, keepdims=True)
+    return Gain(name=SHARED_CT_ERROR, patterns=cts, sd=excess * ct_error_sd(settings)[0])
+
+
 def ct_error_shapes(load: Floats) -> Floats:
     """CTs × shapes × points. The second shape allows for another exponent."""
     load = np.maximum(load, _LIGHTEST_LOAD)
@@ -116,6 +123,15 @@ def failing_instruments(points: Points) -> Term:
     )
     apart = (sending - receiving).reshape(-1, 4, points.phase_count) / 2
     return Gain(name=FAILING, patterns=np.vstack([apart, 1j * apart]), shapes=_centred(shapes.T), sd=1.0)
+
+
+def varying_load(points: Points, residuals: Complexes) -> Term:
+    """A tapped load that moves through the day, about as much as the current balance does."""
+    size = 1.5 * float(points.positive(residuals[0]).real.std())
+    shapes = slow_modes(points.time_s, _WEATHER_SPAN_S, least=0.03)
+    return Shunt(
+        name=VARYING_LOAD, patterns=np.eye(points.phase_count, dtype=complex)[None], shapes=shapes, sd=size
+    )
 
 
 def rain(points: Points, residuals: Complexes, sizes: Sizes) -> list[Term]:

@@ -141,7 +141,7 @@ def _search(
     """
     count, rows = len(table.names), np.arange(len(cases))[:, None]
     starts = [_without_faults(reading, regime, table) for reading, regime in cases]
-    information, pull, score = (np.array(each)[:, None] for each in zip(*starts, strict=True))
+    information, pull, score, misfit = (np.array(each)[:, None] for each in zip(*starts, strict=True))
     added_variance = np.array([r.faulty**2 - r.healthy**2 for _, r in cases])[:, None]
     fewest, most = np.array([(regime.fewest, regime.most) for _, regime in cases]).T[..., None]
     odds = np.where(table.possible, np.log(table.chance / (1 - table.chance)), -np.inf)
@@ -161,9 +161,10 @@ def _search(
         grown = grown.reshape(len(cases), -1)
         scores = _each_once(grown, scores)
         found.append((rows + 0 * grown, grown, scores))
-        if scores.max() < max(each.max() for *_, each in found) + math.log(_NEGLIGIBLE) or np.isinf(
-            scores.max()
-        ):
+        # Further faults cost their odds, and can gain no more than the misfit that is left.
+        misfits = (misfit[..., None] - pull**2 / precision).reshape(len(cases), -1)
+        hope = (scores + misfits / 2)[most[:, 0] > size].max(initial=-np.inf) + odds.max()
+        if hope < max(each.max() for *_, each in found) + math.log(_NEGLIGIBLE):
             break
         best = np.argsort(-scores, axis=1, kind="stable")[:, :beam]
         parent, fault = np.divmod(best, count)
@@ -171,19 +172,26 @@ def _search(
         scaled = column / precision[rows, parent, fault][..., None]
         information = information[rows, parent] - scaled[..., None] * column[..., None, :]
         pull = pull[rows, parent] - scaled * pull[rows, parent, fault][..., None]
-        keys, score = grown[rows, best], scores[rows, best]
+        keys, score, misfit = grown[rows, best], scores[rows, best], misfits[rows, best]
     case, key, log_weight = (np.concatenate([a.ravel() for a in each]) for each in zip(*found, strict=True))
     matters = log_weight > log_weight.max() + math.log(1e-9)
     return case[matters], key[matters, None] & bits > 0, log_weight[matters]
 
 
-def _without_faults(reading: Reading, regime: Regime, table: FaultTable) -> tuple[Floats, Floats, float]:
+def _without_faults(
+    reading: Reading, regime: Regime, table: FaultTable
+) -> tuple[Floats, Floats, float, float]:
     shifts = reading.factor @ table.effect
     root = np.linalg.cholesky(np.eye(len(shifts)) + (shifts * regime.healthy**2) @ shifts.T)
     whitened = np.linalg.solve(root, np.column_stack([shifts, reading.target]))
     shifts, target = whitened[:, :-1], whitened[:, -1]
     log_weight = reading.log_weight + math.log(regime.share) - np.log(np.diag(root)).sum()
-    return shifts.T @ shifts, shifts.T @ target, float(log_weight - target @ target / 2)
+    return (
+        shifts.T @ shifts,
+        shifts.T @ target,
+        float(log_weight - target @ target / 2),
+        float(target @ target),
+    )
 
 
 def _each_once(keys: Integers, scores: Floats) -> Floats:

@@ -4,14 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmucal_gpu.estimate.daily import FAILING, daily_terms, failing_instruments, rain
+from pmucal_gpu.estimate.daily import daily_terms, failing_instruments, rain, varying_load
 from pmucal_gpu.estimate.fit import Fit, Model, converge, linearise, moved_to
 from pmucal_gpu.estimate.likelihood import evidence_of, likelihood_of, posterior_of
 from pmucal_gpu.estimate.posterior import Posterior
 from pmucal_gpu.estimate.quality import Quality, is_exact, quality_of
 from pmucal_gpu.estimate.reactors import reactor_terms
 from pmucal_gpu.estimate.reduction import Reduction
-from pmucal_gpu.estimate.reported import course_times, drift_of, prior_only, quantities, unconfirmed
+from pmucal_gpu.estimate.reported import (
+    course_times,
+    drift_of,
+    load_swing_mw,
+    prior_only,
+    quantities,
+    unconfirmed,
+)
 from pmucal_gpu.estimate.steady import (
     Sizes,
     bias_terms,
@@ -21,7 +28,8 @@ from pmucal_gpu.estimate.steady import (
 )
 from pmucal_gpu.estimate.steps import Step, StepSearch
 from pmucal_gpu.estimate.suspects import Suspect, adopted, weigh_suspects
-from pmucal_gpu.estimate.tabulate import LINE_FIELDS, Context
+from pmucal_gpu.estimate.tabulate import Context
+from pmucal_gpu.estimate.terms import Term
 from pmucal_gpu.model.channels import AXES
 from pmucal_gpu.model.line import Line, parameters_pu
 from pmucal_gpu.options.settings import BiasModel, Settings
@@ -29,7 +37,7 @@ from pmucal_gpu.result import Evidence, Likelihood
 
 # CTs and VTs err by a ratio, so the offset model has to be about 400 times likelier to be chosen.
 _OFFSET_MARGIN = 6.0
-_DRIFT_MARGIN = 5.0
+_RARE_MARGIN = 5.0
 _USUAL_FREQUENCY_HZ = 60.0
 # Further than this from where it was made linear, a fit is made linear again.
 _LINEAR_RANGE = 0.02
@@ -49,6 +57,8 @@ class Analysis:
     drift: dict[str, float]
     # Likeliest first. The model holds the one that is `adopted`.
     suspects: tuple[Suspect, ...]
+    # Of a tapped load that was found to vary, from lowest to highest; else 0.
+    load_swing_mw: float
 
 
 def analyse(
@@ -64,10 +74,10 @@ def analyse(
     search = StepSearch(seen.fine.phase_count, sizes, settings)
     fit = search.add_switchings(fit)
     if not (exact := is_exact(seen, fit)):
-        points = fit.model.points
+        points, left = fit.model.points, fit.circuit.residuals(fit.model.points)
         daily = daily_terms(points, line, sizes, settings) + [failing_instruments(points)] * drifting
-        fit = converge(fit.model.having([*daily, *rain(points, fit.circuit.residuals(points), sizes)]), fit)
-        fit = _allowing_drift(search.add_steps(fit))
+        fit = search.add_steps(converge(fit.model.having([*daily, *rain(points, left, sizes)]), fit))
+        fit = _with_likeliest(fit, [failing_instruments(points), varying_load(points, left)])
     if settings.bias_model == "auto" and _favours_offsets(fit, line, settings):
         return analyse(seen, line, replace(settings, bias_model="offset"), frequency_hz, drifting=drifting)
     fit = fit.believing(line_terms(line, sizes, settings, seen.fine.phase_count))
@@ -89,11 +99,7 @@ def analyse(
         frequency_hz=stated_hz or _USUAL_FREQUENCY_HZ,
         frequency_assumed=not stated_hz,
         prior_only=prior_only(fit, likelihood, wanted),
-        unconfirmed=tuple(LINE_FIELDS)
-        if seen.lacks_phases
-        else ()
-        if exact
-        else unconfirmed(fit, likelihood),
+        unconfirmed=() if exact and not seen.lacks_phases else unconfirmed(fit, likelihood),
     )
     return Analysis(
         fit=fit,
@@ -104,6 +110,7 @@ def analyse(
         steps=search.steps(fit),
         drift={} if drifting else drift_of(fit),
         suspects=tuple(suspects),
+        load_swing_mw=load_swing_mw(fit),
     )
 
 
@@ -124,16 +131,18 @@ def _steady_fit(seen: Reduction, line: Line, settings: Settings) -> tuple[Fit, S
     return fit.believing(resized), sizes
 
 
-def _allowing_drift(fit: Fit) -> Fit:
-    if FAILING in fit.model or not fit.may_hide_slow_misfit:
+def _with_likeliest(fit: Fit, rare: list[Term]) -> Fit:
+    """With the one of these rare slow terms that explains most, if any is called for."""
+    rare = [term for term in rare if term.size and term.name not in fit.model]
+    if not rare or not fit.may_hide_slow_misfit:
         return fit
-    term = failing_instruments(fit.model.points)
     quick = fit.against_quick_noise()
-    if quick.extended([term]).log_evidence < quick.log_evidence + _DRIFT_MARGIN:
+    if quick.extended(rare).log_evidence < quick.log_evidence:
         return fit
-    drifting = converge(fit.model.having([term]), fit)
-    steady = linearise(fit.model, fit.values, drifting.noise)
-    return drifting if drifting.log_evidence > steady.log_evidence + _DRIFT_MARGIN else fit
+    term = max(rare, key=lambda term: quick.extended([term]).log_evidence)
+    richer = converge(fit.model.having([term]), fit)
+    plain = linearise(fit.model, fit.values, richer.noise)
+    return richer if richer.log_evidence > plain.log_evidence + _RARE_MARGIN else fit
 
 
 def _bias_model(settings: Settings) -> BiasModel:

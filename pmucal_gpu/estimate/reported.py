@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from pmucal_gpu.common.arrays import Floats
-from pmucal_gpu.estimate.daily import FAILING
+from pmucal_gpu.estimate.daily import FAILING, SHARED_CT_ERROR, VARYING_LOAD
 from pmucal_gpu.estimate.fit import Fit
 from pmucal_gpu.estimate.likelihood import Sum
-from pmucal_gpu.estimate.tabulate import LINE_FIELDS, R_OVER_TIME, UNBALANCE, ZERO_SEQUENCE
+from pmucal_gpu.estimate.tabulate import CT_RATIO_DOUBT, LINE_FIELDS, R_OVER_TIME, UNBALANCE, ZERO_SEQUENCE
 from pmucal_gpu.model.channels import DISAGREEMENTS, ENDS, LINE_PARAMETERS, PHASE_DISAGREEMENTS
 from pmucal_gpu.model.line import BASE_MVA, Line, parameter_bases
 from pmucal_gpu.result import Likelihood
@@ -30,6 +30,8 @@ def quantities(fit: Fit, line: Line) -> dict[str, Sum]:
         for end in ENDS
         if f"reactor_{end}" in model
     }
+    if SHARED_CT_ERROR in model:
+        wanted[CT_RATIO_DOUBT] = Sum((SHARED_CT_ERROR,), np.ones((1, 1)))
     if (time_s := course_times(fit)) is not None:
         shapes = model["resistance_over_time"].shapes[:, np.searchsorted(points.time_s, time_s)]
         wanted[R_OVER_TIME] = Sum(
@@ -65,6 +67,12 @@ def drift_of(fit: Fit) -> dict[str, float]:
     return dict(zip(names, np.ptp(courses, axis=1).tolist(), strict=True))
 
 
+def load_swing_mw(fit: Fit) -> float:
+    if VARYING_LOAD not in fit.model:
+        return 0.0
+    return BASE_MVA * float(np.ptp(fit.of_term(VARYING_LOAD) @ fit.model[VARYING_LOAD].shapes))
+
+
 def prior_only(fit: Fit, likelihood: Likelihood, wanted: Mapping[str, Sum]) -> tuple[str, ...]:
     """Of the zero sequence and the unbalance, those that the data leaves about as open as they were."""
 
@@ -78,6 +86,8 @@ def prior_only(fit: Fit, likelihood: Likelihood, wanted: Mapping[str, Sum]) -> t
 
 def unconfirmed(fit: Fit, likelihood: Likelihood) -> tuple[str, ...]:
     """Of R, X and B, those that lean on the reference, or on a slope over too little load."""
+    if "lone_phase_series" in fit.model:
+        return tuple(LINE_FIELDS)
     lightest, peak = likelihood.load_range_a
     before = fit.model.prior[1][fit.model.columns(LINE_PARAMETERS)] ** 2
     is_open = dict(

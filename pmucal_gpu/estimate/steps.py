@@ -47,7 +47,7 @@ class StepSearch:
     """Adds a term for each step that is called for, and describes them once the fit is final."""
 
     def __init__(self, phase_count: int, sizes: Sizes, settings: Settings) -> None:
-        self._movers = _movers(phase_count, sizes, settings)
+        self._movers = movers_of(phase_count, sizes, settings)
         self._sizes = sizes
         self._found: dict[str, tuple[tuple[str, ...], Flags]] = {}
 
@@ -100,13 +100,13 @@ def _two_level_states(points: Points, sizes: Sizes) -> Iterator[Flags]:
             yield state
 
 
-def _movers(phase_count: int, sizes: Sizes, settings: Settings) -> dict[str, tuple[Term, float]]:
+def movers_of(phase_count: int, sizes: Sizes, settings: Settings) -> dict[str, tuple[Term, float]]:
     """What may step, as a term with one pattern, and by how much it must to count."""
     table = fault_table(settings, channels_of(phase_count))
     magnitudes, angles = table.effect.T.reshape(-1, 2, 4, phase_count).swapaxes(0, 1)
     movers: dict[str, tuple[Term, float]] = {
         name: (
-            Gain(name=name, patterns=pattern[None], sd=_INSTRUMENT_SD),
+            Gain(name=f"step_of_{name}", patterns=pattern[None], sd=_INSTRUMENT_SD),
             max(limit, _SMALLEST_INSTRUMENT_STEP),
         )
         for name, pattern, limit in zip(table.names, magnitudes + 1j * angles, table.limits, strict=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmucal_gpu.estimate.fit import Fit
+from pmucal_gpu.common.arrays import Complexes
+from pmucal_gpu.estimate.fit import Fit, Model
 from pmucal_gpu.estimate.likelihood import Sum, likelihood_of, readings_of
 from pmucal_gpu.estimate.points import Points
 from pmucal_gpu.estimate.posterior import Posterior, weigh
@@ -19,6 +20,8 @@ from pmucal_gpu.options.settings import Settings
 SHUNT_LOAD, TURNS_RATIO, FAR_REFERENCE = "shunt_load", "turns_ratio", "far_reference"
 # A reactor that the reference B leaves out, and one that it already has taken off.
 GROSS_SHUNT, NET_SHUNT = "gross_shunt", "net_shunt"
+# A reactor that was declared wrongly.
+OTHER_RATING, OTHER_END = "other_rating", "other_end"
 
 _OVERHEAD_SURGE_OHM = 300.0
 # Above this surge impedance a branch has next to no charging, as a transformer.
@@ -45,11 +48,12 @@ def weigh_suspects(fit: Fit, plain: Posterior, line: Line, sizes: Sizes, setting
     """Each with its probability and size, likeliest first. What is left of 1 belongs to a plain line."""
     if not plain.faults[0].any() and plain.surprise < _UNREMARKABLE * len(plain.table.channels):
         return []
-    suspects = list(_suspects(fit.model.points, line, sizes, settings))
+    suspects = list(candidates(fit.model, line, sizes, settings))
     terms = {term.name: term for each in suspects for term in each.terms}
     added = [term for name, term in terms.items() if name not in fit.model]
     # One extended fit serves all, as a term that is held at zero is as good as absent.
-    held = fit.extended(added).reduced_to({"magnitudes", "angles", *terms})
+    declared = (f"reactor_{end}" for end in ENDS)
+    held = fit.extended(added).reduced_to({"magnitudes", "angles", *declared, *terms})
     held = held.believing(replace(term, mean=0.0, sd=0.0) for term in added)
     rivals = [Suspect(kind="", chance=1.0, terms=(), reported={}), *suspects]
     likelihoods = [likelihood_of(held.believing(each.terms), line, each.reported) for each in rivals]
@@ -65,16 +69,10 @@ def weigh_suspects(fit: Fit, plain: Posterior, line: Line, sizes: Sizes, setting
         bias, chance = posterior.mean[np.argmax(owner == at)], float(posterior.probability[owner == at].sum())
         sizes_found = (likelihood.derived[name] for name in rival.reported)
         size = sum(float((each.offset + each.slope @ bias)[0]) for each in sizes_found)
-        # A load draws power. A line that gives some has faulty instruments.
-        is_possible = rival.kind != SHUNT_LOAD or size > 0
-        weighed.append(replace(rival, probability=chance * is_possible, size=size))
-    total = sum(each.probability for each in weighed) + 1e-100
-    found = [
-        replace(each, probability=each.probability / total)
-        for each in weighed
-        if each.kind and each.probability
-    ]
-    return sorted(found, key=lambda each: -each.probability)
+        weighed.append(replace(rival, probability=chance, size=size))
+    return sorted(
+        (each for each in weighed if each.kind and each.probability), key=lambda each: -each.probability
+    )
 
 
 def adopted(suspects: Sequence[Suspect]) -> Suspect | None:
@@ -82,11 +80,12 @@ def adopted(suspects: Sequence[Suspect]) -> Suspect | None:
     return suspects[0] if sum(each.probability for each in suspects) > 0.5 else None
 
 
-def _suspects(points: Points, line: Line, sizes: Sizes, settings: Settings) -> Iterator[Suspect]:
-    phase_count = points.phase_count
+def candidates(model: Model, line: Line, sizes: Sizes, settings: Settings) -> Iterator[Suspect]:
+    points, phase_count = model.points, model.points.phase_count
     flow = float(np.abs(points.phasors[2:]).max())
     yield _shunt_load(points, 0.003 * flow, 0.04)
     yield _shunt_load(points, 0.04 * flow, 0.01)
+    yield _shunt_load(points, -0.005 * flow, 0.003)
 
     base_ohm = parameter_bases(line)[0]
     uncharged = sizes.b < sizes.x * (base_ohm / _LARGEST_SURGE_OHM) ** 2
@@ -109,6 +108,9 @@ def _suspects(points: Points, line: Line, sizes: Sizes, settings: Settings) -> I
         here = at_end(end, phase_count)
         yield _end_shunt(NET_SHUNT, end, -1j * (here - 0.5), 0.55 * charging, 0.25 * charging)
 
+    for end in (end for end in ENDS if f"reactor_{end}" in model):
+        yield from _misdeclared(model, end, reactors_pu(line)[end], free_ends)
+
     for axis in AXES:
         terms = tuple(line_terms(line, sizes, settings, phase_count, doubted=(axis,)))
         yield Suspect(kind=FAR_REFERENCE, chance=0.01 if settings.alpha else 1e-100, terms=terms, reported={})
@@ -124,17 +126,39 @@ def _shunt_load(points: Points, usual_pu: float, chance: float) -> Suspect:
         name=SHUNT_LOAD,
         patterns=np.array([along, apart, 1j * along]),
         mean=np.array([usual_pu, 0, 0]),
-        sd=usual_pu * np.array([1, 0.6, 0.3]),
+        sd=abs(usual_pu) * np.array([0.8, 0.6, 0.3]),
         labels=("shunt_load_power",),
     )
-    varying = EndShunt(name="shunt_load_voltage", patterns=along[None], shapes=following[None], sd=usual_pu)
+    varying = EndShunt(
+        name="shunt_load_voltage", patterns=along[None], shapes=following[None], sd=abs(usual_pu)
+    )
     megawatts = Sum(steady.labels, np.full((1, 1), BASE_MVA * voltage.mean() ** 2))
     return Suspect(
         kind=SHUNT_LOAD, chance=chance, terms=(steady, varying), reported={"shunt_load_mw": megawatts}
     )
 
 
-def _end_shunt(kind: str, end: str, pattern: np.ndarray, usual_pu: float, sd: float) -> Suspect:
+def _misdeclared(model: Model, end: str, rating: float, free_ends: list[str]) -> Iterator[Suspect]:
+    """A declared reactor that has another rating, or stands at the other end."""
+    phase_count, shapes = model.points.phase_count, model[f"reactor_{end}"].shapes
+    here, name = at_end(end, phase_count), f"{OTHER_RATING}_{end}"
+    more = EndShunt(name=name, patterns=-1j * here[None], shapes=shapes, sd=0.5 * abs(rating))
+    mvar = Sum((f"reactor_{end}_rating", name), np.full((1, 2), BASE_MVA))
+    yield Suspect(
+        kind=OTHER_RATING, chance=0.02, terms=(more,), reported={f"reactor_{end}_mvar": mvar}, end=end
+    )
+    for other in free_ends:
+        pattern = -1j * (at_end(other, phase_count) - here)
+        moved = EndShunt(
+            name=OTHER_END, patterns=pattern[None], shapes=shapes, mean=rating, sd=0.05 * abs(rating)
+        )
+        mvar = Sum((OTHER_END,), np.full((1, 1), BASE_MVA))
+        yield Suspect(
+            kind=OTHER_END, chance=0.02, terms=(moved,), reported={f"reactor_{other}_mvar": mvar}, end=other
+        )
+
+
+def _end_shunt(kind: str, end: str, pattern: Complexes, usual_pu: float, sd: float) -> Suspect:
     name = f"{kind}_{end}"
     terms = (
         EndShunt(name=name, patterns=pattern[None], mean=usual_pu, sd=sd),

@@ -20,6 +20,7 @@ ZERO_SEQUENCE = ("r0_ohm", "x0_ohm", "b0_us")
 UNBALANCE = ("z2_pct", "z0_pct")
 EQUIPMENT = ("reactor_s_mvar", "reactor_r_mvar", "shunt_load_mw", "ratio_pct")
 R_OVER_TIME = "r_over_time"
+CT_RATIO_DOUBT = "ct_ratio_doubt"
 
 _MOST_EXPLANATIONS = 8
 _LEAST_PROBABILITY = 0.005
@@ -132,6 +133,9 @@ def _quantities(
             slopes[channel.disagreement] = moves[channel.name] - moves[channel.opposite.name]
     offsets: dict[str, Floats | float] = dict.fromkeys(slopes, 0.0)
     variances: dict[str, Floats | float] = dict.fromkeys(slopes, 0.0)
+    if doubt := likelihood.derived.get(CT_RATIO_DOUBT):
+        ratios = (c.name for c in map(CHANNEL_BY_NAME.__getitem__, moves) if not (c.is_voltage or c.is_angle))
+        variances |= {name: doubt.variance / relative[name] ** 2 for name in ratios}
 
     unit = dict(zip(LINE_PARAMETERS, np.eye(len(LINE_PARAMETERS)), strict=True))
     mean_line = likelihood.line_offset + likelihood.line_slope @ (posterior.probability @ posterior.mean)

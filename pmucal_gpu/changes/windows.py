@@ -1,9 +1,11 @@
 """A recording cut into windows of time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pmucal_gpu.common.errors import InputError
-from pmucal_gpu.model.recording import Frames, FrameStore, Recording, position_of, time_at
+from pmucal_gpu.model.polar import Polar, read_polar
+from pmucal_gpu.model.recording import Frames, FrameStore, Recording, position_of, read_runs, time_at
 from pmucal_gpu.options.settings import window_seconds
 
 MOST_WINDOWS = 1000
@@ -25,6 +27,13 @@ class Stretch:
 
     def read(self, start: int, stop: int) -> Frames:
         return self.store.read(self.start + start, min(self.start + stop, self.stop))
+
+    def read_runs(self, starts: Sequence[int], length: int) -> Frames:
+        return read_runs(self.store, [self.start + start for start in starts], length)
+
+    def read_polar(self, start: int, stop: int, by_phase: bool) -> Polar:
+        stop = min(self.start + stop, self.stop)
+        return read_polar(self.store, self.start + start, stop, by_phase, exact=False)
 
 
 def cut(recording: Recording, window: str) -> list[Stretch]:

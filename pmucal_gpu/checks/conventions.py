@@ -7,6 +7,7 @@ import numpy as np
 
 from pmucal_gpu.checks.misfit import has_mismatch, live_frames
 from pmucal_gpu.checks.phases import check_phases
+from pmucal_gpu.checks.recipes import SpooledFrames
 from pmucal_gpu.checks.reference import check_charging, voltage_factors
 from pmucal_gpu.checks.time_offset import note_likely_offset, realigned
 from pmucal_gpu.checks.wiring import current_signs
@@ -27,7 +28,9 @@ def check_conventions(recording: Recording, line: Line, *, ends_apart: bool = Fa
         if (usable := check_phases(store, sample, recording, line, notes)) is not store:
             store, sample = usable, _sample(usable)
         factors = _factors(sample, line, notes, ends_apart)
-    if (factors != 1).any():
+    if isinstance(store, SpooledFrames) and not factors.imag.any():
+        store = store.scaled(factors.real)
+    elif (factors != 1).any():
         store = mapped(store, lambda frames: frames.scaled(factors))
     return replace(recording, store=store, dropped=dict(notes.dropped), findings=tuple(notes.findings))
 

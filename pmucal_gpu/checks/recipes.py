@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from pmucal_gpu.checks.misfit import usual_level
 from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.io.layout.terminals import Phasor, Terminal
-from pmucal_gpu.io.rows import Spool
+from pmucal_gpu.io.rows import Rows, Spool
 from pmucal_gpu.model.channels import PHASES
+from pmucal_gpu.model.polar import Polar
 from pmucal_gpu.model.recording import Frames, Rotation
 
 LARGEST_UNBALANCE = 0.25
@@ -48,6 +50,20 @@ class Recipe:
                 else (first + 1j * second) * complex(self.sizes[at])
             )
         return readings
+
+    def polar_columns(self, by_phase: bool) -> list[tuple[int, float, float]]:
+        """The magnitude's column, its size and the turns in the angle's unit, of each phase that is wanted.
+
+        Empty unless the file has those as they are wanted, in polar form.
+        """
+        own = self.phasor.phases
+        wanted = PHASES if by_phase else ("",) if own == ("",) else ("p",)
+        if not self.angle_units or not {*wanted} <= {*own}:
+            return []
+        return [
+            (self.start + 2 * at, self.sizes[at], RADIANS_IN[self.angle_units[at]] / math.tau)
+            for at in map(own.index, wanted)
+        ]
 
     def aligned(self, values: Floats) -> list[Complexes]:
         return self._aligned(self.readings(values))
@@ -95,19 +111,56 @@ class SpooledFrames:
         return len(self.spool)
 
     def read(self, start: int, stop: int) -> Frames:
-        rows = self.spool.read(start, stop)
+        return self._frames(self.spool.read(start, stop))
+
+    def read_runs(self, starts: Sequence[int], length: int) -> Frames:
+        return self._frames(Rows.joined([self.spool.read(start, start + length) for start in starts]))
+
+    def scaled(self, factors: Floats) -> "SpooledFrames":
+        pairs = zip(self.recipes, factors.tolist(), strict=True)
+        return replace(self, recipes=[replace(r, sizes=tuple(f * s for s in r.sizes)) for r, f in pairs])
+
+    def read_polar(self, start: int, stop: int, by_phase: bool) -> Polar | None:
+        found = [recipe.polar_columns(by_phase) for recipe in self.recipes]
+        if not all(found):
+            return None
+        rows, shape = self.spool.read(start, stop), (len(found), len(found[0]))
+        columns, sizes, turns_in_unit = zip(*chain(*found), strict=True)
+        values = rows.values.T
+        magnitudes, angles = (
+            np.empty((len(columns), len(rows))),
+            np.empty((len(columns), len(rows)), np.float32),
+        )
+        # Angles are taken from the first, and wrapped, while they still have all their digits.
+        origin = values[columns[0] + 1] * turns_in_unit[0] + (sizes[0] < 0) / 2
+        for at, (column, size, unit) in enumerate(zip(columns, sizes, turns_in_unit, strict=True)):
+            np.multiply(values[column], abs(size), out=magnitudes[at])
+            if at:
+                turns = values[column + 1] * unit
+                turns -= origin if size > 0 else origin + 0.5
+                turns -= np.rint(turns)
+                np.multiply(turns, math.tau, out=angles[at])
+        directions = np.empty((2, *angles.shape), np.float32)
+        directions[:, 0] = [[1], [0]]
+        np.cos(angles[1:], out=directions[0, 1:])
+        np.sin(angles[1:], out=directions[1, 1:])
+        return Polar(
+            rows.time_ns,
+            magnitudes.reshape(*shape, -1),
+            directions.reshape(2, *shape, -1),
+            lambda positions: self._frames(rows[positions]),
+        )
+
+    def _frames(self, rows: Rows) -> Frames:
         phasors = np.empty((len(self.recipes), len(rows)), np.complex128)
         by_phase = any({*PHASES} & {*recipe.phasor.phases} for recipe in self.recipes)
         phases = np.zeros((len(self.recipes), len(PHASES), len(rows)), np.complex128) if by_phase else None
-        # In pieces that stay in the CPU's cache.
-        for at in range(0, len(rows), 4096):
-            piece = slice(at, at + 4096)
-            for row, recipe in enumerate(self.recipes):
-                readings = recipe.readings(rows.values[piece])
-                phasors[row, piece] = recipe.positive(readings)
-                for at_phase, phase in enumerate(PHASES):
-                    if phases is not None and phase in readings:
-                        phases[row, at_phase, piece] = readings[phase]
+        for row, recipe in enumerate(self.recipes):
+            readings = recipe.readings(rows.values)
+            phasors[row] = recipe.positive(readings)
+            for at, phase in enumerate(PHASES):
+                if phases is not None and phase in readings:
+                    phases[row, at] = readings[phase]
         return Frames(rows.time_ns, phasors, phases)
 
 

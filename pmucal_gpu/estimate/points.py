@@ -8,12 +8,14 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pmucal_gpu.common.arrays import Complexes, Flags, Floats
+from pmucal_gpu.common.arrays import Complexes, Flags, Floats, Integers
 from pmucal_gpu.model.equations import FORTESCUE, series_current
 from pmucal_gpu.model.line import Line, phasor_bases
 from pmucal_gpu.model.recording import Frames
 
 Rotation = Literal["abc", "acb"]
+
+_TO_SEQUENCES = {"abc": FORTESCUE.conj().T[[1, 0, 2]] / 3, "acb": FORTESCUE.conj().T[[2, 0, 1]] / 3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +35,9 @@ class Points:
     @classmethod
     def of(cls, frames: Frames, line: Line, rotation: Rotation | None = None) -> Self:
         """With a `rotation`, the three phases are kept where the frames have them."""
-        turn = unit(frames.phasors[0] + frames.phasors[1]).conj()
         by_phase = frames.phases if rotation and frames.phases is not None else frames.phasors[:, None]
-        phasors = by_phase * turn
+        positive = sequence_weights(by_phase.shape[1], rotation or "abc")[0]
+        phasors = by_phase * unit(positive @ (by_phase[0] + by_phase[1])).conj()
         phasors *= 1 / np.array(phasor_bases(line))[:, None, None]
         return cls(frames.time_ns / 1e9, phasors, unit(phasors), rotation or "abc")
 
@@ -61,11 +63,7 @@ class Points:
 
     @property
     def to_sequences(self) -> Complexes:
-        """Takes phases to the positive sequence, and then to the zero and negative where there are three."""
-        if self.phase_count == 1:
-            return np.ones((1, 1), complex)
-        inverse = FORTESCUE.conj().T / 3
-        return inverse[[1, 0, 2] if self.rotation == "abc" else [2, 0, 1]]
+        return sequence_weights(self.phase_count, self.rotation)
 
     @cached_property
     def magnitudes(self) -> Floats:
@@ -90,12 +88,22 @@ class Points:
         return replace(self, time_s=time_s, phasors=phasors, units=units)
 
 
+def sequence_weights(phase_count: int, rotation: Rotation) -> Complexes:
+    """Takes phases to the positive sequence, and then to the zero and negative where there are three."""
+    return np.ones((1, 1), complex) if phase_count == 1 else _TO_SEQUENCES[rotation]
+
+
+def group_edges(count: int, size: float) -> Integers:
+    groups = min(max(round(count / size), 1), count)
+    return np.arange(count + 1) if groups == count else np.linspace(0, count, groups + 1).astype(int)
+
+
 def group_means(rows: NDArray[Any], size: float) -> NDArray[Any]:
     """Means over neighbours along the last axis, in groups as near to `size` as fit."""
     count = rows.shape[-1]
     if size <= 1 or count == 0:
         return rows
-    edges = np.linspace(0, count, max(round(count / size), 1) + 1).astype(int)
+    edges = group_edges(count, size)
     return np.add.reduceat(rows, edges[:-1], axis=-1) * (1 / np.diff(edges))
 
 

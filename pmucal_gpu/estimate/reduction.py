@@ -5,15 +5,18 @@ from typing import Literal
 
 import numpy as np
 
-from pmucal_gpu.common.arrays import Complexes, Integers
+from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.common.progress import Progress, no_progress
+from pmucal_gpu.common.threads import in_order
 from pmucal_gpu.estimate.noise import Rounding, beyond_voltage, load_weights
+from pmucal_gpu.estimate.planes import Planes
 from pmucal_gpu.estimate.points import Points, Rotation, group_means
-from pmucal_gpu.estimate.screening import KEPT, REASONS, Screen, block_length
-from pmucal_gpu.estimate.sketch import Sketch
+from pmucal_gpu.estimate.screening import KEPT, REASONS, Reasons, Screen, block_length
+from pmucal_gpu.estimate.sketch import SKETCH_FRAMES, Sketch
 from pmucal_gpu.model.equations import series_current
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.recording import FEWEST_FRAMES, FrameStore, Recording, chunks, sample_runs
+from pmucal_gpu.model.polar import Polar, read_polar
+from pmucal_gpu.model.recording import FEWEST_FRAMES, Frames, FrameStore, Recording, sample_runs
 from pmucal_gpu.options.settings import Settings
 
 # The rotation in which three phases are kept where the frames have them; or the positive sequence alone,
@@ -23,6 +26,8 @@ Phasing = Rotation | Literal["positive", "partial"]
 MOST_POINTS = 8192
 _FEWEST_POINTS = 32
 _CHUNK_FRAMES = 8192
+_FEWEST_IN_SINGLE_PRECISION = 1 << 16
+_ALL_KEPT = np.arange(len(REASONS)) == KEPT
 _SAMPLE_BLOCK = 64
 _POINT_S = 900.0
 _POINTS_OVER_HOURS = (96, 256)
@@ -65,31 +70,45 @@ def reduce_frames(
     sample = Points.of(frames, line, rotation)
     rounding = Rounding.of(np.abs(sample.phasors))
     block = block_length(len(store), float(np.ptp(sample.time_s)))
-    screen: Screen | None = Screen.learn(sample, line, rounding, block)
-    kept = (
-        _reasons(
-            screen and replace(screen, block=min(block, _SAMPLE_BLOCK))
-            if len(sample) < len(store)
-            else screen,
-            sample,
-        )
-        == KEPT
-    )
-    if np.count_nonzero(kept) < FEWEST_FRAMES:
-        # Nothing would be left. The fit then shows that these frames say nothing.
-        screen, kept = None, np.ones(len(frames), bool)
+    screen = Screen.learn(sample, line, rounding, block)
+    by_phase = sample.phase_count > 1
+
+    def planes_of(polar: Polar) -> Planes:
+        return Planes.of(polar, line, sample.rotation)
+
+    sampled = planes_of(read_polar(frames, 0, len(frames), by_phase, exact=True))
+    is_whole = len(frames) == len(store)
+    first_reasons = replace(screen, block=block if is_whole else min(block, _SAMPLE_BLOCK)).reasons(sampled)
+    kept = first_reasons == KEPT
+    # Where nothing would be left, all is kept. The fit then shows that these frames say nothing.
+    screening = screen if np.count_nonzero(kept) >= FEWEST_FRAMES else None
+    kept |= not screening
 
     group = -(-len(store) // MOST_POINTS)
-    sketch = Sketch(frames.time_ns, sample.phase_count > 1)
+    size = max(max(_CHUNK_FRAMES, 4 * block) // group, 4) * group
+    exact = len(store) < _FEWEST_IN_SINGLE_PRECISION or not screen.sees_noise
+    sketch = Sketch(frames.time_ns, by_phase)
+
+    def reduced(start: int) -> tuple[Reasons, Points, Frames]:
+        if is_whole:
+            planes, pick = sampled, frames.take
+            reasons = first_reasons if screening else _reasons(None, planes)
+        else:
+            polar = read_polar(store, start, min(start + size, len(store)), by_phase, exact=exact)
+            planes, pick = planes_of(polar), polar.pick
+            reasons = _reasons(screening, planes)
+        good = reasons == KEPT
+        return reasons, planes.into_means(good, group), pick(sketch.wanted(planes.time_ns, good))
+
     counts = np.zeros(len(REASONS), int)
-    means = []
-    for chunk in chunks(store, max(max(_CHUNK_FRAMES, 4 * block) // group, 4) * group):
-        points = Points.of(chunk, line, rotation)
-        reasons = _reasons(screen, points)
-        counts += np.bincount(reasons, minlength=len(REASONS))
-        good = slice(None) if not reasons.any() else reasons == KEPT
-        means.append(points[good].averaged(group))
-        sketch.add(chunk, reasons == KEPT)
+    means, sketched = [], []
+    for reasons, points, picked in in_order(reduced, range(0, len(store), size)):
+        counts += np.bincount(reasons, minlength=len(REASONS)) if reasons.any() else _ALL_KEPT * len(reasons)
+        means.append(points)
+        sketched.append(picked)
+        if sum(map(len, sketched)) >= SKETCH_FRAMES or counts.sum() == len(store):
+            sketch.add(Frames.joined(sketched))
+            sketched = []
         progress("Screening frames", int(counts.sum()), len(store))
 
     fine = Points.joined(means)
@@ -102,8 +121,8 @@ def reduce_frames(
     )
 
 
-def _reasons(screen: Screen | None, frames: Points) -> Integers:
-    return screen.reasons(frames) if screen else np.full(len(frames), KEPT)
+def _reasons(screen: Screen | None, frames: Planes) -> Reasons:
+    return screen.reasons(frames) if screen else np.full(len(frames), KEPT, np.int8)
 
 
 def group_size(fine: Points) -> float:

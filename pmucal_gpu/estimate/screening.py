@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pmucal_gpu.common.arrays import Complexes, Flags, Floats, Integers
+from pmucal_gpu.common.arrays import Complexes, Flags, Floats, Integers, Reals
 from pmucal_gpu.estimate.noise import Rounding
+from pmucal_gpu.estimate.planes import Planes
 from pmucal_gpu.estimate.points import Points, real_parts
 from pmucal_gpu.model.equations import pi_residuals, series_current
 from pmucal_gpu.model.line import Line, parameters_pu, reactors_pu
@@ -24,6 +26,9 @@ _MOST_TO_LEARN_FROM = 1024
 _LONGEST_BLOCK_S = 1200.0
 _BLOCK_FRAMES = (32, 4096)
 _PICKS_A_BLOCK = 64
+_SERIES_CURRENT = series_current(np.eye(4, 8, dtype=complex))[None]
+
+Reasons = NDArray[np.int8]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +53,8 @@ class Screen:
         charging = max(0.25 * (parameters_pu(line)[2] - sum(reactors_pu(line).values())), 0.02)
         dead_current = min(charging, 0.05 * float(np.quantile(magnitudes[2] + magnitudes[3], 0.9)))
         freeze_lengths = _freeze_lengths(magnitudes)
-        live = features[:, _gross_reasons(magnitudes, usual_voltage, dead_current, freeze_lengths) == KEPT]
+        gross = _gross_reasons(magnitudes, magnitudes, usual_voltage, dead_current, freeze_lengths)
+        live = features[:, gross == KEPT]
         if live.shape[1] < _FEWEST_TO_LEARN_FROM:
             return cls(
                 usual_voltage, dead_current, freeze_lengths, 1.0, np.zeros((2, 8), complex), np.ones(4), block
@@ -56,23 +62,26 @@ class Screen:
         # In short runs of neighbours.
         live = live[:, np.arange(live.shape[1]) // 8 % -(-live.shape[1] // _MOST_TO_LEARN_FROM) == 0]
         usual_current = max(float(np.median(np.abs(series_current(live)))), 1e-3)
-        matrix = _robust_fit(live, line, _noise_growth(live, usual_current))
+        matrix = _robust_fit(live, line, _noise_growth(np.abs(series_current(live)), usual_current))
         # Differences between frames show the noise alone, whatever the weather does to the line.
         scale = _scale(np.diff(matrix @ live) / 2**0.5)
         scale = np.maximum(scale, np.tile(np.abs(matrix[:, :4]) @ rounding.step.mean(axis=1), 2) / 4)
         return cls(usual_voltage, dead_current, freeze_lengths, usual_current, matrix, scale, block)
 
-    def reasons(self, frames: Points) -> Integers:
+    @property
+    def sees_noise(self) -> bool:
+        """Whether every residual has far more noise than single precision would add."""
+        return bool(self.matrix.any() and self.scale.min() > _SMALLEST_SCALE_PU)
+
+    def reasons(self, frames: Planes) -> Reasons:
         """For each of a run of frames, its position in `REASONS`."""
-        features = _features(frames)
         reasons = _gross_reasons(
-            np.abs(frames.phasors), self.usual_voltage, self.dead_current, self.freeze_lengths
+            frames.magnitudes, frames.readings, self.usual_voltage, self.dead_current, self.freeze_lengths
         )
-        limit = _OUTLIER_SIGMAS * _noise_growth(features, self.usual_current)
-        outlier = _stand_out(real_parts(self.matrix @ features), self.scale, limit, self.block) & (
-            reasons == KEPT
-        )
-        if outlier.any():
+        far, sigmas = _stand_out(frames.combined(self.matrix), self.scale, self.block)
+        if len(far):
+            growth = _noise_growth(np.hypot(*frames.combined(_SERIES_CURRENT, far)), self.usual_current)
+            outlier = far[(sigmas > _OUTLIER_SIGMAS * growth) & (reasons[far] == KEPT)]
             reasons[outlier] = DISTURBANCE
             disturbed = reasons == DISTURBANCE
             reasons[disturbed & (_run_lengths(disturbed) < _SHORTEST_DISTURBANCE)] = SPIKE
@@ -84,24 +93,38 @@ def block_length(frames: int, duration_s: float) -> int:
     return int(np.clip(frames * min(1 / 8, _LONGEST_BLOCK_S / max(duration_s, 1)), *_BLOCK_FRAMES))
 
 
-def _stand_out(residuals: Floats, scale: Floats, limit: Floats, block: int) -> Flags:
-    """The frames that are far from their own block's level and from both its neighbours', as no step is."""
+def _stand_out(residuals: Reals, scale: Floats, block: int) -> tuple[Integers, Floats]:
+    """The frames that are far from their own block's level, and how far from the nearest of three levels.
+
+    Those are their own block's and its neighbours'. A step is near one of them.
+    """
     count = residuals.shape[1]
-    edges = np.linspace(0, count, max(count // block, 1) + 1).astype(int)
-    lengths = np.diff(edges)
+    blocks = max(count // block, 1)
+    edges = np.linspace(0, count, blocks + 1).astype(int)
+    lengths = edges[1:] - edges[:-1]
     picks = min(int(lengths.min()), _PICKS_A_BLOCK)
     picked = residuals[:, edges[:-1, None] + lengths[:, None] * np.arange(picks) // picks]
-    level = np.median(picked, axis=-1)
-    spread = np.maximum(np.median(np.abs(picked - level[..., None]), axis=-1) / 0.8, scale[:, None])
-    distance = np.abs(residuals - np.repeat(level, lengths, axis=1)) * np.repeat(1 / spread, lengths, axis=1)
-    far = distance.max(axis=0) > limit
-    at = np.flatnonzero(far)
-    own = np.searchsorted(edges, at, side="right") - 1
-    for neighbour in np.clip([own - 1, own + 1], 0, len(lengths) - 1):
-        far[at] &= (np.abs(residuals[:, at] - level[:, neighbour]) / spread[:, neighbour]).max(
-            axis=0
-        ) > limit[at]
-    return far
+    level = _median(picked)
+    spread = np.maximum(_median(np.abs(picked - level[..., None])) / 0.8, scale[:, None])
+    low, high = level - _OUTLIER_SIGMAS * spread, level + _OUTLIER_SIGMAS * spread
+    # Most blocks are cleared by their extremes alone.
+    doubted = np.minimum.reduceat(residuals, edges[:-1], axis=1) < low
+    doubted |= np.maximum.reduceat(residuals, edges[:-1], axis=1) > high
+    far = np.zeros(count, bool)
+    for row in np.flatnonzero(doubted.any(axis=1)):
+        far |= (residuals[row] < np.repeat(low[row], lengths)) | (
+            residuals[row] > np.repeat(high[row], lengths)
+        )
+    if not len(at := np.flatnonzero(far)):
+        return at, np.empty(0)
+    near = np.clip(np.searchsorted(edges, at, side="right") - 1 + np.array([[-1], [0], [1]]), 0, blocks - 1)
+    return at, (np.abs(residuals[:, None, at] - level[:, near]) / spread[:, near]).max(axis=0).min(axis=0)
+
+
+def _median(rows: Reals) -> Reals:
+    """Along the last axis. On short rows NumPy's own costs ten times as much."""
+    ordered, count = np.sort(rows), rows.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
 def _features(frames: Points) -> Complexes:
@@ -109,15 +132,32 @@ def _features(frames: Points) -> Complexes:
 
 
 def _gross_reasons(
-    magnitudes: Floats, usual_voltage: Floats, dead_current: float, freezes: Floats
-) -> Integers:
-    reasons = np.full(magnitudes.shape[-1], KEPT)
-    for repeats, shortest in zip(_repeats(magnitudes), freezes, strict=True):
-        if np.count_nonzero(repeats) >= shortest:
-            reasons[1:][repeats & (_run_lengths(repeats) >= shortest)] = FROZEN
-    voltage = (magnitudes[:2] / usual_voltage).min(axis=(0, 1))
-    reasons[(voltage < 0.2) | ((magnitudes[2] + magnitudes[3]).min(axis=0) < dead_current)] = SWITCHED_OUT
+    magnitudes: Reals, readings: Floats, usual_voltage: Floats, dead_current: float, freezes: Floats
+) -> Reasons:
+    """`readings` are the same magnitudes with all their digits, in any unit."""
+    count = magnitudes.shape[-1]
+    reasons = np.full(count, KEPT, np.int8)
+    for row in _may_freeze(magnitudes.reshape(-1, count)):
+        repeats = _repeats(readings.reshape(-1, count)[row])[0]
+        reasons[1:][repeats & (_run_lengths(repeats) >= freezes[row])] = FROZEN
+
+    def is_dead(sizes: Reals) -> Flags:
+        voltage = (sizes[:2] / usual_voltage).min(axis=(0, 1))
+        return (voltage < 0.2) | ((sizes[2] + sizes[3]).min(axis=0) < dead_current)
+
+    if is_dead(magnitudes.min(axis=-1, keepdims=True)):
+        reasons[is_dead(magnitudes)] = SWITCHED_OUT
     return reasons
+
+
+def _may_freeze(rows: Reals) -> Integers:
+    """Those with the shortest freeze's run of readings that are equal in single precision."""
+    with np.errstate(over="ignore"):
+        coarse = rows.astype(np.float32, copy=False)
+    run, length = coarse[:, 1:] == coarse[:, :-1], 1
+    while 2 * length <= _SHORTEST_FREEZE:
+        run, length = run[:, length:] & run[:, :-length], 2 * length
+    return np.flatnonzero(run.any(axis=1))
 
 
 def _repeats(magnitudes: Floats) -> Flags:
@@ -137,9 +177,9 @@ def _run_lengths(flags: Flags) -> Integers:
     return np.repeat(lengths, lengths)
 
 
-def _noise_growth(features: Complexes, usual_current: float) -> Floats:
+def _noise_growth(current: Reals, usual_current: float) -> Floats:
     """Noise may grow with the current, and a heavy load must not pass for a spike."""
-    return np.maximum(1.0, np.abs(series_current(features)) / usual_current)
+    return np.maximum(1.0, current / usual_current)
 
 
 def _robust_fit(features: Complexes, line: Line, growth: Floats) -> Complexes:

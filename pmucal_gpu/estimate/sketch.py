@@ -16,22 +16,26 @@ class Sketch:
 
     def __init__(self, sample_time_ns: Integers, by_phase: bool = False) -> None:
         self._period_ms = _nominal_period_ms(sample_time_ns)
+        self._largest_hash = np.uint64(2**64 - 1)
         self.time_ms = np.empty(0, np.int64)
         self.phasors = np.empty((4, 0), np.complex64)
         self.phases = np.empty((4, 3, 0), np.complex64) if by_phase else None
 
-    def add(self, frames: Frames, good: Flags) -> None:
-        # Snapping to the reporting grid removes jitter and the rounding of stamps.
-        time_ms = np.rint(np.rint(frames.time_ns[good] / (self._period_ms * 1e6)) * self._period_ms).astype(
-            np.int64
-        )
-        chosen = _smallest_hashes(time_ms)
-        new = np.flatnonzero(good)[chosen]
-        self._take(
-            time_ms[chosen],
-            frames.phasors[:, new],
-            None if frames.phases is None else frames.phases[..., new],
-        )
+    def wanted(self, time_ns: Integers, good: Flags) -> Integers:
+        """The positions of those good frames that may yet be kept. Other threads may add meanwhile."""
+        time_ms = self._on_grid(time_ns)
+        hopeful = np.flatnonzero((_hashes(time_ms) <= self._largest_hash) & good)
+        return hopeful[_smallest_hashes(time_ms[hopeful])]
+
+    def add(self, frames: Frames) -> None:
+        self._take(self._on_grid(frames.time_ns), frames.phasors, frames.phases)
+
+    def _on_grid(self, time_ns: Integers) -> Integers:
+        """Snapping to the reporting grid removes jitter and the rounding of stamps."""
+        steps = time_ns / (self._period_ms * 1e6)
+        np.rint(steps, out=steps)
+        steps *= self._period_ms
+        return np.rint(steps, out=steps).astype(np.int64)
 
     def merge(self, other: "Sketch") -> None:
         self._take(other.time_ms, other.phasors, other.phases)
@@ -40,6 +44,8 @@ class Sketch:
         time_ms, first = np.unique(np.concatenate([self.time_ms, time_ms]), return_index=True)
         kept = np.sort(_smallest_hashes(time_ms))
         self.time_ms = time_ms[kept]
+        if len(kept) == SKETCH_FRAMES:
+            self._largest_hash = _hashes(self.time_ms).max()
 
         def merged(held: NDArray[np.complex64], new: NDArray[Any]) -> NDArray[np.complex64]:
             return np.concatenate([held, new], axis=-1, dtype=np.complex64)[..., first[kept]]
@@ -59,6 +65,11 @@ def _nominal_period_ms(time_ns: Integers) -> float:
 def _smallest_hashes(time_ms: Integers) -> Integers:
     if len(time_ms) <= SKETCH_FRAMES:
         return np.arange(len(time_ms))
+    return np.argpartition(_hashes(time_ms), SKETCH_FRAMES)[:SKETCH_FRAMES]
+
+
+def _hashes(time_ms: Integers) -> NDArray[np.uint64]:
     mixed = time_ms.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
-    return np.argpartition(mixed, SKETCH_FRAMES)[:SKETCH_FRAMES]
+    mixed ^= mixed >> np.uint64(32)
+    mixed *= np.uint64(0xD6E8FEB86659FD93)
+    return mixed

@@ -14,6 +14,7 @@ from pmucal_gpu.common.errors import InputError
 
 HEAD_BYTES = 1 << 18
 LONGEST_LINE_BYTES = 1 << 24
+_LOOK_AHEAD_BYTES = 1 << 16
 _GZIP_MAGIC = b"\x1f\x8b"
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -55,7 +56,7 @@ def text_blocks(path: Path, encoding: str | None, size: int) -> Iterator[tuple[b
             piece = piece.replace(b"\r", b"\n")
         cut = piece.rfind(b"\n") + 1
         if cut:
-            yield b"".join((rest, memoryview(piece)[:cut])), used
+            yield b"".join((rest, memoryview(piece)[:cut])) if rest else piece[:cut], used
             rest = b""
         rest += piece[cut:]
         if len(rest) > LONGEST_LINE_BYTES:
@@ -89,7 +90,7 @@ def unpacked(raw: io.BufferedReader) -> io.BufferedIOBase:
 def _utf8_pieces(path: Path, encoding: str | None, size: int) -> Iterator[tuple[bytes, int]]:
     with reading(path), path.open("rb") as raw:
         stream = unpacked(raw)
-        piece = stream.read(size)
+        piece = _with_line_end(stream, size)
         encoding = _encoding_of(path, piece[:HEAD_BYTES], encoding)
         decoder = None if encoding.startswith("utf-8") else codecs.getincrementaldecoder(encoding)("replace")
         piece = piece if decoder else piece.removeprefix(codecs.BOM_UTF8)
@@ -98,7 +99,17 @@ def _utf8_pieces(path: Path, encoding: str | None, size: int) -> Iterator[tuple[
                 yield (decoder.decode(piece).encode(errors="replace") if decoder else piece), raw.tell()
             except UnicodeError:
                 raise InputError(f"{path}: is not {encoding} text; correct --encoding.") from None
-            piece = stream.read(size)
+            piece = _with_line_end(stream, size)
+
+
+def _with_line_end(stream: io.BufferedIOBase, size: int) -> bytes:
+    """About `size` bytes. Where a look ahead can make them end with a line, they need no copying later."""
+    if isinstance(stream, io.BufferedReader):
+        start = stream.tell()
+        stream.seek(start + size)
+        size += len(stream.readline(_LOOK_AHEAD_BYTES))
+        stream.seek(start)
+    return stream.read(size)
 
 
 def _encoding_of(path: Path, head: bytes, stated: str | None) -> str:

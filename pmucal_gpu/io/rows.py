@@ -3,10 +3,11 @@
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +37,7 @@ Codes = NDArray[np.int32]
 @dataclass(frozen=True, eq=False)
 class Rows:
     time_ns: Integers
-    # One row for each frame.
+    # One row for each frame. In memory each column lies together, as the readers and the arithmetic have it.
     values: Floats
     flaw: Codes
     # How many readings shared this stamp, where that leaves their true times in doubt; else 0.
@@ -48,68 +49,140 @@ class Rows:
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> Self:
-        fields = zip(*((part.time_ns, part.values, part.flaw, part.crowd) for part in parts), strict=True)
-        return cls(*map(np.concatenate, fields))
+        fields = zip(*((part.time_ns, part.values.T, part.flaw, part.crowd) for part in parts), strict=True)
+        time_ns, columns, flaw, crowd = (np.concatenate(field, axis=-1) for field in fields)
+        return cls(time_ns, columns.T, flaw, crowd)
 
     def __len__(self) -> int:
         return len(self.time_ns)
 
     def __getitem__(self, which: slice | Flags | Integers) -> "Rows":
-        return Rows(self.time_ns[which], self.values[which], self.flaw[which], self.crowd[which])
+        if isinstance(which, slice):
+            return Rows(self.time_ns[which], self.values[which], self.flaw[which], self.crowd[which])
+        at = np.flatnonzero(which) if which.dtype == bool else which
+        return Rows(self.time_ns[at], self.values.T.take(at, axis=1).T, self.flaw[at], self.crowd[at])
+
+
+class ScratchError(PmucalError):
+    """The temporary folder is full, or cannot be written."""
+
+
+class Scratch:
+    """A nameless file that goes with the process. Any thread may use it."""
+
+    def __init__(self) -> None:
+        with _explaining_failure():
+            self._file = tempfile.TemporaryFile(buffering=0, prefix="pmucal-")  # noqa: SIM115
+        self._size = 0
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def write(self, *arrays: NDArray[Any]) -> int:
+        """One after another. Gives the offset of the first."""
+        with self._lock, _explaining_failure():
+            offset = self._file.seek(self._size)
+            for array in arrays:
+                rest = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+                while rest:
+                    rest = rest[self._file.write(rest) :]
+            self._size = self._file.tell()
+        return offset
+
+    def read_into(self, targets: Iterable[tuple[int, NDArray[Any]]]) -> None:
+        """Fill each array from its offset."""
+        with self._lock, _explaining_failure():
+            for offset, array in targets:
+                self._file.seek(offset)
+                rest = array.data.cast("B")
+                while rest and (count := self._file.readinto(rest)):
+                    rest = rest[count:]
+
+
+@contextmanager
+def _explaining_failure() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ScratchError(
+            f"A long recording is kept in the temporary folder, which failed: {error.strerror}. "
+            "Free some space there, or set TMPDIR to a larger disk."
+        ) from None
+
+
+@dataclass(frozen=True)
+class _Written:
+    """Rows in a scratch file: their times, each column of values, and their codes if any is set."""
+
+    scratch: Scratch
+    offset: int
+    length: int
+    coded: bool
+
+    @classmethod
+    def of(cls, rows: Rows, scratch: Scratch) -> Self:
+        coded = bool(rows.flaw.any() or rows.crowd.any())
+        codes = [np.stack([rows.flaw, rows.crowd], axis=1, dtype=np.int32)] if coded else []
+        return cls(scratch, scratch.write(rows.time_ns, rows.values.T, *codes), len(rows), coded)
+
+    def read_into(self, start: int, words: Floats) -> None:
+        """`words` has a row for the times, for each column and for the codes, each of 8 bytes a frame."""
+        self.scratch.read_into(
+            (self.offset + 8 * (at * self.length + start), row)
+            for at, row in enumerate(words if self.coded else words[:-1])
+        )
+        if not self.coded:
+            words[-1] = 0
 
 
 class Spool:
-    """Rows in memory while they are few, then in a nameless file that goes with the process."""
+    """Rows in memory while they are few, then on disk. What is read from it must not be changed."""
 
     def __init__(self, width: int) -> None:
         self.width = width
-        self._record = np.dtype([("time", "i8"), ("flaw", "i4"), ("crowd", "i4"), ("values", "f8", (width,))])
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, buffering=0, prefix="pmucal-")  # noqa: SIM115
-        self._length = 0
-        self._lock = threading.Lock()
-        self.close = weakref.finalize(self, self._file.close)
+        self._parts: list[Rows | _Written] = []
+        # Where each part starts, and the last one ends.
+        self._edges = [0]
+        self._scratch: Scratch | None = None
 
     def __len__(self) -> int:
-        return self._length
+        return self._edges[-1]
 
     def append(self, rows: Rows) -> None:
-        for start in range(0, len(rows), CHUNK_ROWS):
-            part = rows[start : start + CHUNK_ROWS]
-            records = np.empty(len(part), self._record)
-            records["time"], records["values"] = part.time_ns, part.values
-            records["flaw"], records["crowd"] = part.flaw, part.crowd
-            with self._at(self._length):
-                rest = records.view(np.uint8).data
-                while rest:
-                    rest = rest[self._file.write(rest) :]
-            self._length += len(part)
+        if not len(rows):
+            return
+        if 8 * (self.width + 2) * (len(self) + len(rows)) > _IN_MEMORY_BYTES:
+            self._scratch = self._scratch or Scratch()
+        self._parts.append(_Written.of(rows, self._scratch) if self._scratch else rows)
+        self._edges.append(len(self) + len(rows))
+
+    def close(self) -> None:
+        self._parts, self._edges, self._scratch = [], [0], None
 
     def read(self, start: int, stop: int) -> Rows:
-        records = np.empty(max(min(stop, self._length) - start, 0), self._record)
-        with self._at(start):
-            rest = records.view(np.uint8).data
-            while rest and (count := self._file.readinto(rest)):
-                rest = rest[count:]
-        return Rows(records["time"].copy(), records["values"], records["flaw"], records["crowd"])
+        stop, at = min(stop, len(self)), bisect_right(self._edges, start) - 1
+        if start < stop <= self._edges[at + 1] and isinstance(part := self._parts[at], Rows):
+            return part[start - self._edges[at] : stop - self._edges[at]]
+        words = np.empty((self.width + 2, max(stop - start, 0)))
+        rows = Rows(words[0].view(np.int64), words[1:-1].T, *words[-1].view(np.int32).reshape(-1, 2).T)
+        while start < stop and self._edges[at] < stop:
+            part, edge = self._parts[at], self._edges[at]
+            low, high = max(start, edge), min(stop, self._edges[at + 1])
+            target = slice(low - start, high - start)
+            if isinstance(part, Rows):
+                own = part[low - edge : high - edge]
+                rows.time_ns[target], rows.values[target] = own.time_ns, own.values
+                rows.flaw[target], rows.crowd[target] = own.flaw, own.crowd
+            else:
+                part.read_into(low - edge, words[:, target])
+            at += 1
+        return rows
 
     def chunks(self) -> Iterator[Rows]:
-        return (self.read(start, start + CHUNK_ROWS) for start in range(0, self._length, CHUNK_ROWS))
+        return (self.read(start, start + CHUNK_ROWS) for start in range(0, len(self), CHUNK_ROWS))
 
     def sample(self, count: int = 512, runs: int = 32) -> Rows:
         """About `count` rows from all over."""
-        if self._length <= CHUNK_ROWS:
-            return self.read(0, self._length)[:: max(self._length // count, 1)]
-        starts = np.linspace(0, self._length - count // runs, runs).astype(int).tolist()
+        if len(self) <= CHUNK_ROWS:
+            return self.read(0, len(self))[:: max(len(self) // count, 1)]
+        starts = np.linspace(0, len(self) - count // runs, runs).astype(int).tolist()
         return Rows.joined([self.read(start, start + count // runs) for start in starts])
-
-    @contextmanager
-    def _at(self, row: int) -> Iterator[None]:
-        try:
-            with self._lock:
-                self._file.seek(row * self._record.itemsize)
-                yield
-        except OSError as error:
-            raise PmucalError(
-                f"A long recording is kept in the temporary folder, which failed: {error.strerror}. "
-                "Free some space there, or set TMPDIR to a larger disk."
-            ) from None

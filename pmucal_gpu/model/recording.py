@@ -1,9 +1,9 @@
 """Phasors from both ends of one line, paired by time."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, Protocol, Self
+from typing import Literal, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,12 +42,24 @@ class Frames:
     def of_phases(cls, time_ns: Integers, phases: Complexes, rotation: Rotation = "abc") -> Self:
         return cls(time_ns, positive_sequence(phases, rotation), phases)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Frames"]) -> Self:
+        phases = [part.phases for part in parts if part.phases is not None]
+        return cls(
+            np.concatenate([part.time_ns for part in parts]),
+            np.hstack([part.phasors for part in parts]),
+            np.concatenate(phases, axis=-1) if phases else None,
+        )
+
     def __len__(self) -> int:
         return len(self.time_ns)
 
     def read(self, start: int, stop: int) -> "Frames":
-        phases = None if self.phases is None else self.phases[..., start:stop]
-        return Frames(self.time_ns[start:stop], self.phasors[:, start:stop], phases)
+        return self.take(slice(start, stop))
+
+    def take(self, which: slice | Integers) -> "Frames":
+        phases = None if self.phases is None else self.phases[..., which]
+        return Frames(self.time_ns[which], self.phasors[:, which], phases)
 
     def scaled(self, factors: Complexes) -> "Frames":
         """With a factor on each of Vs, Vr, Is and Ir."""
@@ -64,6 +76,13 @@ class FrameStore(Protocol):
     def __len__(self) -> int: ...
 
     def read(self, start: int, stop: int) -> Frames: ...
+
+
+@runtime_checkable
+class RunStore(Protocol):
+    """A store that reads many short runs at once for less than one by one."""
+
+    def read_runs(self, starts: Sequence[int], length: int) -> Frames: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -222,14 +241,13 @@ def sample_runs(store: FrameStore, frames: int = 4096, runs: int = 128) -> Frame
     if len(store) <= frames:
         return store.read(0, len(store))
     length = frames // runs
-    starts = np.linspace(0, len(store) - length, runs).astype(int)
-    parts = [store.read(start, start + length) for start in starts.tolist()]
-    phases = [part.phases for part in parts if part.phases is not None]
-    return Frames(
-        np.concatenate([part.time_ns for part in parts]),
-        np.hstack([part.phasors for part in parts]),
-        np.concatenate(phases, axis=-1) if phases else None,
-    )
+    return read_runs(store, np.linspace(0, len(store) - length, runs).astype(int).tolist(), length)
+
+
+def read_runs(store: FrameStore, starts: Sequence[int], length: int) -> Frames:
+    if isinstance(store, RunStore):
+        return store.read_runs(starts, length)
+    return Frames.joined([store.read(start, start + length) for start in starts])
 
 
 def time_at(store: FrameStore, position: int) -> int:

@@ -106,7 +106,8 @@ def test_sketches_of_overlapping_recordings_share_frames(chunk, rate_hz):
         kept = Sketch(time_ns)
         for start in range(0, len(time_ns), size):
             part = time_ns[start : start + size]
-            kept.add(Frames(part, np.tile(part / 1e9, (4, 1)).astype(complex)), np.ones(len(part), bool))
+            frames = Frames(part, np.tile(part / 1e9, (4, 1)).astype(complex))
+            kept.add(frames.take(kept.wanted(part, np.ones(len(part), bool))))
         return kept
 
     whole, in_chunks = (sketch(np.arange(6000) / 30, size) for size in (6000, chunk))

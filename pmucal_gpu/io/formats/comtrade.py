@@ -114,8 +114,9 @@ class ComtradeTable(Table):
         first_bit = 2 + len(self._analog)
         width = first_bit + self._cfg.status_count
         wanted = [*range(first_bit), *(first_bit + at for each in self._digital for at in each.bits)]
-        cells = LineParser(self._data, width, ",", False, True).parse(text, wanted, [], 1, 0).cells
-        values = {column: to_floats(series, False)[0] for column, series in cells.items()}
+        if not (block := LineParser(width, ",", False, True).parse(text, wanted, [], 0)):
+            raise InputError(f"{self._data}: cannot be split into columns.")
+        values = {column: to_floats(series, False)[0] for column, series in block.cells.items()}
         return (
             values[0],
             values[1],

@@ -3,17 +3,21 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.threads import in_order
 from pmucal_gpu.io.cells import SPACES, sniff_delimiter, split_rows, uses_decimal_comma
 from pmucal_gpu.io.decoding import HEAD_BYTES, text_blocks
 from pmucal_gpu.io.formats.header import HEAD_ROWS, Header, find_header
 from pmucal_gpu.io.formats.table import MOST_COLUMNS, SAMPLE_ROWS, Block, Table
 
-BLOCK_BYTES = 16 << 20
+# Small enough to stay in the cache. A wide table's blocks are a few times as large, to hold enough rows.
+BLOCK_BYTES = 4 << 20
+_COLUMNS_A_SIZE, _MOST_SIZES = 24, 4
 _FEWEST_HEAD_LINES = 24
 
 
@@ -37,31 +41,37 @@ class DelimitedTable(Table):
     def blocks(self, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Block]:
         # Beside a decimal comma, Polars would take the point of 1.234 for a decimal mark too.
         typed = not (self.decimal_comma and any("." in cell for i in numbers for cell in self.sample(i)))
-        parser = LineParser(self.path, len(self.columns), self._delimiter, self.decimal_comma, typed)
+        parser = LineParser(len(self.columns), self._delimiter, self.decimal_comma, typed)
         row = self._header.data[0].line
-        skip, size = row - 1, max(self.path.stat().st_size, 1)
-        for text, used in text_blocks(self.path, self._encoding, BLOCK_BYTES):
+        for block in in_order(lambda lines: parser.parse(lines[0], numbers, others, lines[1]), self._lines()):
+            if block is None:
+                raise InputError(f"{self.path}: cannot be split into columns from line {row} on.")
+            yield replace(block, first_row=row)
+            row += len(next(iter(block.cells.values())))
+
+    def _lines(self) -> Iterator[tuple[bytes, float]]:
+        """The lines below the header, and the share of the file that is done."""
+        skip, size = self._header.data[0].line - 1, max(self.path.stat().st_size, 1)
+        sizes = min(len(self.columns) // _COLUMNS_A_SIZE + 1, _MOST_SIZES)
+        for text, used in text_blocks(self.path, self._encoding, sizes * BLOCK_BYTES):
             if skip:
                 *skipped, text = text.split(b"\n", skip)
                 skip -= len(skipped)
             if text:
-                block = parser.parse(text, numbers, others, row, min(used / size, 1.0))
-                row += len(next(iter(block.cells.values())))
-                yield block
+                yield text, min(used / size, 1.0)
 
 
 class LineParser:
     """Whole lines to cells: straight to numbers until some cell is none, and as text from then on."""
 
-    def __init__(self, path: Path, width: int, delimiter: str, decimal_comma: bool, typed: bool) -> None:
-        self._path, self._width, self._delimiter = path, width, delimiter
+    def __init__(self, width: int, delimiter: str, decimal_comma: bool, typed: bool) -> None:
+        self._width, self._delimiter = width, delimiter
         self._decimal_comma, self._typed = decimal_comma, typed
         # One column more than the header has, to catch rows that are too long.
         self._names = [str(i) for i in range(width + 1)]
 
-    def parse(
-        self, text: bytes, numbers: Sequence[int], others: Sequence[int], row: int, done: float
-    ) -> Block:
+    def parse(self, text: bytes, numbers: Sequence[int], others: Sequence[int], done: float) -> Block | None:
+        """None if the lines cannot be split into columns."""
         if b"\0" in text:
             text = text.replace(b"\0", b"")
         if self._delimiter == SPACES:
@@ -71,17 +81,16 @@ class LineParser:
         if quoted and self._delimiter != SPACES:
             mark = self._delimiter.encode()
             text = text.replace(mark + b' "', mark + b'"')
-        text = self._delimiter.join(self._names).encode() + b"\n" + text
         wanted = sorted({*numbers, *others})
         try:
             frame = self._read(text, wanted, set(numbers) - set(others), quoted)
         except pl.exceptions.PolarsError:
-            raise InputError(f"{self._path}: cannot be split into columns from line {row} on.") from None
+            return None
         spare = frame[self._names[-1]]
         overfull = None
         if spare.null_count() < len(spare):
             overfull = spare.str.contains(r"^\s*([+-]?[\d.,]+|\*+)\s*$").fill_null(False).to_numpy()
-        return Block({i: frame[self._names[i]] for i in wanted}, row, done, overfull)
+        return Block({i: frame[self._names[i]] for i in wanted}, 1, done, overfull)
 
     def _read(self, text: bytes, wanted: list[int], numbers: set[int], quoted: bool) -> pl.DataFrame:
         def attempt(floats: set[int], quote: str | None) -> pl.DataFrame:
@@ -89,6 +98,10 @@ class LineParser:
                 text,
                 schema={name: pl.Float64 if i in floats else pl.String for i, name in enumerate(self._names)},
                 columns=[*wanted, self._width],
+                has_header=False,
+                missing_columns="insert",
+                extra_columns="ignore",
+                raise_if_empty=False,
                 separator=self._delimiter,
                 quote_char=quote,
                 decimal_comma=self._decimal_comma,

@@ -1,4 +1,4 @@
-"""Parquet files."""
+"""Parquet files: short ones by Polars, and long ones by Arrow, which can stream a row group of any size."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,8 +7,14 @@ from pathlib import Path
 import polars as pl
 
 from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.threads import ahead, thread_count
 from pmucal_gpu.io.decoding import reading
-from pmucal_gpu.io.formats.table import Column, SlicedTable
+from pmucal_gpu.io.formats.table import Block, Column, SlicedTable
+
+# Polars holds a whole row group of each column that it reads. Fewer cells do not repay importing Arrow.
+_FEWEST_STREAMED_CELLS = 1 << 22
+_BATCH_CELLS = 1 << 20
+_BUFFER_BYTES = 1 << 20
 
 
 class ParquetTable(SlicedTable):
@@ -34,11 +40,39 @@ class ParquetTable(SlicedTable):
                 zip(columns, self._scan.select(chosen).slice(start, stop - start).collect(), strict=True)
             )
 
+    def blocks(self, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Block]:
+        columns = sorted({*numbers, *others})
+        if self.height * len(columns) < _FEWEST_STREAMED_CELLS:
+            yield from super().blocks(numbers, others)
+            return
+        row = 0
+        for batch in self._batches(columns, max(_BATCH_CELLS // max(len(columns), 8), 1024)):
+            cells = {column: batch[self._kept[column][1]] for column in columns}
+            yield Block(cells, self.first_row + row, (row + len(batch)) / self.height)
+            row += len(batch)
+
+    def _batches(self, columns: Sequence[int], rows: int) -> Iterator[pl.DataFrame]:
+        from pyarrow import ArrowException
+        from pyarrow.parquet import ParquetFile
+
+        names = [self._kept[column][1] for column in columns]
+        with (
+            _refusing_damage(self.path, ArrowException, OSError),
+            ParquetFile(self.path.absolute(), buffer_size=_BUFFER_BYTES, pre_buffer=False) as file,
+        ):
+            batches = file.iter_batches(rows, columns=names, use_threads=thread_count() > 1)
+            yield from map(pl.DataFrame, ahead(batches))
+
 
 @contextmanager
-def _refusing_damage(path: Path) -> Iterator[None]:
-    try:
-        with reading(path):
+def _refusing_damage(path: Path, *others: type[Exception]) -> Iterator[None]:
+    damage: tuple[type[BaseException], ...] = (
+        pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
+        *others,
+    )
+    with reading(path):
+        try:
             yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
-        raise InputError(f"{path}: the Parquet file is damaged or cut short.") from None
+        except damage:
+            raise InputError(f"{path}: the Parquet file is damaged or cut short.") from None

@@ -114,6 +114,8 @@ class HeldRows(Table):
 
 
 def as_text(cells: pl.Series) -> pl.Series:
+    if cells.dtype == pl.String:
+        return cells
     if cells.dtype == pl.Time:
         return cells.dt.to_string("%H:%M:%S%.f")
     return (cells.to_physical() if cells.dtype == pl.Duration else cells).cast(pl.String, strict=False)
@@ -121,6 +123,8 @@ def as_text(cells: pl.Series) -> pl.Series:
 
 def to_floats(cells: pl.Series, decimal_comma: bool) -> tuple[Floats, Integers]:
     """The values, NaN where there is none, and the positions of cells that hold digits but no number."""
+    if cells.dtype == pl.Float64:
+        return cells.to_numpy(), _NONE
     if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null):
         return cells.cast(pl.Float64).to_numpy(), _NONE
     text = cells.cast(pl.String, strict=False).str.strip_chars(' \t\r"\u00a0')

@@ -12,11 +12,15 @@ from pmucal_gpu.io.formats.table import Block, Table, as_text, to_floats
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.timing.counts import LATEST_NS, Count, count_of, fraction_ns
 from pmucal_gpu.io.timing.dates import DAY_NS, HOUR_NS, ORDER_WORDS, Calendar, start_in_name
+from pmucal_gpu.io.timing.minutes import by_minute
 from pmucal_gpu.io.timing.zones import Zone
 
 _WRITTEN_OUT = re.compile(r"\d:\d|\d[-/. ]\w+[-/. ]\d+[ T_]|^(19|20)\d{6}[T_ -]?\d{6}([.,]\d+)?Z?$")
 # In one block of rows. A column with more is no column of times.
 _MOST_HOURS = 100_000
+_FEWEST_BY_MINUTE = 512
+_PARTS = re.compile(r"([^:]*):([0-9]+):([0-9]+[.,]?[0-9]*|[.,][0-9]+)(?![0-9.,])(.*)", re.DOTALL).match
+_NO_PARTS = "", "0", "0", ""
 _NO_HOUR = r"(^| )(\d\d?:\d\d[.,]\d+)$"
 # Rarer spellings, brought to hours:minutes:seconds.
 _RESPELLINGS = (
@@ -96,7 +100,9 @@ class Clock:
         known = (counts > -LATEST_NS // 4 // size) & (counts < LATEST_NS // size)
         self._settle(isinstance(cells.dtype, pl.Datetime))
         naive = isinstance(cells.dtype, pl.Datetime) and not cells.dtype.time_zone
-        return self._in_utc(np.where(known, counts, 0) * size, known & naive), known
+        return self._in_utc(
+            (counts if known.all() else np.where(known, counts, 0)) * size, known & naive
+        ), known
 
     def _from_count(self, cells: pl.Series) -> tuple[Integers, Flags]:
         count = self._count or self._find_count(cells)
@@ -123,7 +129,8 @@ class Clock:
 
     def _from_text(self, text: pl.Series) -> tuple[Integers, Flags]:
         time_ns, known, dated, zoned = self._parsed(text)
-        if len(again := np.flatnonzero(~known)):
+        if not known.all():
+            again = np.flatnonzero(~known)
             respelled = text.gather(again).str.strip_chars(' \t\r"')
             if respelled.str.contains(_NO_HOUR).any():
                 self._cycle_ns = HOUR_NS
@@ -143,25 +150,33 @@ class Clock:
         return self._in_utc(time_ns, known & ~zoned), known
 
     def _parsed(self, text: pl.Series) -> tuple[Integers, Flags, Flags, Flags]:
-        """All but the minutes and seconds changes once an hour, so Python has time to read that part."""
-        head, minute, tail = text.str.splitn(":", 3).struct.unnest()
-        seconds = tail.cast(pl.Float64, strict=False)
-        if seconds.null_count() > tail.null_count():
-            suffix = tail.str.strip_chars_start("0123456789.,")
-            digits = tail.str.strip_suffix(suffix).str.replace(",", ".", literal=True)
-            seconds, head = digits.cast(pl.Float64, strict=False), head + ":" + suffix
-        lengths, heads = head.fill_null("").rle().struct.unnest()
-        names = heads.unique(maintain_order=True)
-        hours = [self.calendar.hour_start(*name.partition(":")[::2]) for name in names.head(_MOST_HOURS)]
-        table = np.array([(*hour, 1) if hour else (0, 0, 0, 0) for hour in [*hours, None]], np.int64)
-        codes = heads.replace_strict(
-            names.head(len(hours)), range(len(hours)), default=-1, return_dtype=pl.Int64
+        """Each stamp's time, whether it has one, whether it has a date, and whether it has a zone."""
+        if len(text) < _FEWEST_BY_MINUTE:
+            time_ns, *flags = self._each_parsed(text.to_list())
+            known, dated, zoned = (flag == 1 for flag in flags)
+            return time_ns, known, dated, zoned
+        leaders, leader, since_ns = by_minute(text)
+        time_ns, *flags = self._each_parsed(text[leaders].to_list())
+        known, dated, zoned = (
+            np.full(len(text), flag[0] == 1) if flag.min() == flag.max() else flag[leader] == 1
+            for flag in flags
         )
-        start, dated, zoned, known = (np.repeat(row, lengths.to_numpy()) for row in table[codes.to_numpy()].T)
-        second, minutes = seconds.to_numpy(), minute.cast(pl.Float64, strict=False).to_numpy()
-        known = (known == 1) & (second >= 0) & (second < 61) & (minutes >= 0) & (minutes < 60)
-        within = np.where(known, minutes, 0) * 60 + np.where(known, second, 0)
-        return start + np.rint(within * 1e9).astype(np.int64), known, dated == 1, zoned == 1
+        return time_ns[leader] + since_ns, known, dated, zoned
+
+    def _each_parsed(self, stamps: Sequence[str | None]) -> Integers:
+        """All but the minutes and seconds changes once an hour, so it is looked up."""
+        hours: dict[tuple[str, str], tuple[int, bool, bool] | None] = {}
+        found = []
+        for stamp in stamps:
+            head, minutes, seconds, suffix = parts.groups() if (parts := _PARTS(stamp or "")) else _NO_PARTS
+            if (head, suffix) not in hours and len(hours) < _MOST_HOURS:
+                hours[head, suffix] = self.calendar.hour_start(head, suffix)
+            hour, minute, second = hours.get((head, suffix)), float(minutes), float(seconds.replace(",", "."))
+            if hour and minute < 60 and second < 61:
+                found.append((hour[0] + round((60 * minute + second) * 1e9), True, hour[1], hour[2]))
+            else:
+                found.append((0, False, False, False))
+        return np.array(found, np.int64).reshape(-1, 4).T.copy()
 
     def _unwound(self, time_ns: Integers) -> Integers:
         steps = np.diff(time_ns, prepend=time_ns[0] if self._last_ns is None else self._last_ns)
@@ -185,7 +200,7 @@ def _is_written(cells: pl.Series) -> bool:
 def _joined(cells: Sequence[pl.Series]) -> pl.Series:
     """A spreadsheet gives a date the time of midnight, and a time the date of its own day zero."""
     text = as_text(cells[-1])
-    if text.head(8).str.starts_with("1899-").any():
+    if any(stamp and stamp.startswith("1899-") for stamp in text[:8].to_list()):
         text = text.str.replace(r"^1899-\S+ ", "")
     if len(cells) == 1:
         return text

@@ -162,7 +162,7 @@ def test_a_step_reaches_the_summary_the_page_and_the_terminal(tmp_path, out):
     fleet = calibrate_fleet(manifest, out, Settings(window="1d"))
     (row,) = read_rows(out / "summary.csv")
     assert "2026-01-06" in row["changes"]
-    assert "Is magnitude" in row["changes"]
+    assert "CT at the sending end" in row["changes"]
     assert "1 changed over time" in str(fleet)
     assert "2026-01-06" in str(fleet)
     assert "2026-01-06" in (out / "index.html").read_text()

@@ -13,15 +13,27 @@ import statistics
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 from benchmarks.fleet import note
 from benchmarks.timing import check
-from pmucal_gpu import Result, Settings, calibrate, calibrate_fleet, save_result, write_report
+from pmucal_gpu import (
+    Result,
+    Settings,
+    calibrate,
+    calibrate_fleet,
+    calibration,
+    changes,
+    save_result,
+    write_report,
+)
 from pmucal_gpu.common.progress import no_progress
 from pmucal_gpu.fleet.dates import DateFinder, on_date
 from pmucal_gpu.fleet.fingerprint import take_fingerprint
@@ -33,16 +45,38 @@ from pmucal_gpu.fleet.stored import opened_fleet
 from pmucal_gpu.simulate.fleet import write_demo_fleet
 from pmucal_gpu.store.nights import DAY_S, History
 
-SAMPLE = 4
+# Lines in the sample, by their phases: enough that a run's fixed costs are not taken for a line's.
+SAMPLES = {1: 10, 3: 5}
 NIGHTS = 365
-# The demonstration's steps fall on its last two nights, so those before are quiet enough to repeat.
-COPIED, TIMED = 3, 5
+# Real nights: the first are copied through the year, and the others are timed.
+COPIED, TIMED = 3, 4
 
 
 def seconds(work: Callable[[], object]) -> float:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began
+
+
+def timed_apart(work: Callable[[], object]) -> Counter[str]:
+    """Seconds in all and in two parts, so that the noise in calibration's time can be taken out."""
+    spent: Counter[str] = Counter()
+
+    def timing(module: object, name: str) -> Any:
+        function = getattr(module, name)
+
+        def timed(*arguments: object) -> object:
+            began = time.perf_counter()
+            try:
+                return function(*arguments)
+            finally:
+                spent.update({name: time.perf_counter() - began})
+
+        return mock.patch.object(module, name, timed)
+
+    with timing(calibration, "calibrate_at"), timing(changes, "follow_nights"):
+        spent.update(whole=seconds(work))
+    return spent
 
 
 def store_a_year(entries: list[Entry], dates: list[str], recordings: Path, folder: Folder) -> None:
@@ -71,12 +105,12 @@ def store_a_year(entries: list[Entry], dates: list[str], recordings: Path, folde
         stored.commit()
 
 
-def fill(folder: Folder, lines: int) -> None:
+def fill(folder: Folder, copies: int) -> None:
     """A night at a time, so that the pages are as full as a year of runs leaves them."""
     with closing(sqlite3.connect(folder.archive)) as archive, archive:
         archive.execute("PRAGMA cache_size = -500000")
         archive.execute("CREATE TEMP TABLE copies (suffix TEXT)")
-        archive.executemany("INSERT INTO copies VALUES (?)", [(f" {n}",) for n in range(lines // SAMPLE - 1)])
+        archive.executemany("INSERT INTO copies VALUES (?)", [(f" {n}",) for n in range(copies)])
         for table, order in (("nights", "start_s"), ("csv_rows", "start_s"), ("dated_files", "date")):
             names = [row[1] for row in archive.execute(f"PRAGMA table_info({table})")]
             cells = ", ".join("line || suffix" if name == "line" else name for name in names)
@@ -96,7 +130,8 @@ def without_history(entries: list[Entry], day: str, scratch: Path) -> None:
 
 
 def measure(lines: int, phases: int, scratch: Path) -> bool:
-    manifest = write_demo_fleet(scratch, SAMPLE, nights=COPIED + TIMED, phases=phases)
+    sample = SAMPLES[phases]
+    manifest = write_demo_fleet(scratch, sample, nights=COPIED + TIMED, phases=phases)
     entries, folder = read_manifest(manifest, Settings()), Folder(scratch / "results")
     recordings, dates = scratch / "recordings", DateFinder().candidates(entries[0].source.file)
     store_a_year(entries, dates, recordings, folder)
@@ -104,26 +139,29 @@ def measure(lines: int, phases: int, scratch: Path) -> bool:
         shutil.move(recordings / day, scratch / day)
     calibrate_fleet(manifest, folder.root)
 
-    def night(day: str) -> tuple[float, float]:
+    def night(day: str) -> tuple[float, float, float]:
+        """Seconds a line: without a history, what that adds, and the part of it that seeks changes."""
         shutil.move(scratch / day, recordings / day)
-        whole = seconds(lambda: calibrate_fleet(manifest, folder.root))
-        return whole, seconds(lambda: without_history(entries, day, scratch))
+        full = timed_apart(lambda: calibrate_fleet(manifest, folder.root))
+        bare = timed_apart(lambda: without_history(entries, day, scratch))
+        added = (full["whole"] - full["calibrate_at"]) - (bare["whole"] - bare["calibrate_at"])
+        return bare["whole"] / sample, added / sample, full["follow_nights"] / sample
 
-    small = [night(day) for day in dates[COPIED:-1]]
-    bare = statistics.median(without for _, without in small) / SAMPLE
-    each = statistics.median(whole - without for whole, without in small) / SAMPLE
-    fill(folder, lines)
+    bare, each, search = map(statistics.median, zip(*map(night, dates[COPIED:-1]), strict=True))
+    fill(folder, lines // sample - 1)
     anew = seconds(lambda: calibrate_fleet(manifest, folder.root))
-    whole, without = night(dates[-1])
-    by_size = max(whole - without - SAMPLE * each, 0)
+    by_size = max(night(dates[-1])[1] - each, 0) * sample
     archive_gb, export_gb = (path.stat().st_size / 1e9 for path in (folder.archive, folder.history))
     print(f"{lines:,} lines of {'three phases' if phases == 3 else 'the positive sequence'}")
     note(f"a line: {1e3 * bare:.0f} ms without a history, and {1e3 * each:.1f} ms more with a year")
+    note(f"of that, finding steps and drifts and revising the result takes {1e3 * search:.1f} ms")
     note(f"the archive's size adds {by_size:.1f} s a night; {anew:.0f} s to write history.csv anew")
     note(f"history.csv: {export_gb:.2f} GB")
+    share = (each + by_size / lines) / bare
     return all(
         [
-            check("share that a year adds to a night", (each + by_size / lines) / bare, at_most=0.25),
+            check("share that the archive, its export and plots add", share - search / bare, at_most=0.25),
+            check("the same with the search for changes", share, at_most=0.25),
             check("GB of archive for 1,000 lines and a year", archive_gb * 1000 / lines, at_most=2),
         ]
     )

@@ -15,7 +15,7 @@ from pmucal_gpu.estimate.screening import KEPT, REASONS, Reasons, Screen, block_
 from pmucal_gpu.estimate.sketch import SKETCH_FRAMES, Sketch
 from pmucal_gpu.model.equations import series_current
 from pmucal_gpu.model.line import Line
-from pmucal_gpu.model.polar import Polar, read_polar
+from pmucal_gpu.model.polar import read_polar
 from pmucal_gpu.model.recording import FEWEST_FRAMES, Frames, FrameStore, Recording, sample_runs
 from pmucal_gpu.options.settings import Settings
 
@@ -28,6 +28,7 @@ _FEWEST_POINTS = 32
 _CHUNK_FRAMES = 8192
 _FEWEST_IN_SINGLE_PRECISION = 1 << 16
 _ALL_KEPT = np.arange(len(REASONS)) == KEPT
+_SAMPLE_FRAMES = 4096
 _SAMPLE_BLOCK = 64
 _POINT_S = 900.0
 _POINTS_OVER_HOURS = (96, 256)
@@ -66,19 +67,19 @@ def reduce_frames(
     store: FrameStore, line: Line, phasing: Phasing = "positive", progress: Progress = no_progress
 ) -> Reduction:
     rotation = None if phasing in ("positive", "partial") else phasing
-    frames = sample_runs(store)
+    frames = sample_runs(store, _SAMPLE_FRAMES)
     sample = Points.of(frames, line, rotation)
     rounding = Rounding.of(np.abs(sample.phasors))
     block = block_length(len(store), float(np.ptp(sample.time_s)))
     screen = Screen.learn(sample, line, rounding, block)
     by_phase = sample.phase_count > 1
-
-    def planes_of(polar: Polar) -> Planes:
-        return Planes.of(polar, line, sample.rotation)
-
-    sampled = planes_of(read_polar(frames, 0, len(frames), by_phase, exact=True))
+    sampled = read_polar(frames, 0, len(frames), by_phase, exact=True)
+    sampled_planes = Planes.of(sampled, line, sample.rotation)
+    # A short recording is its own sample, and is not screened twice.
     is_whole = len(frames) == len(store)
-    first_reasons = replace(screen, block=block if is_whole else min(block, _SAMPLE_BLOCK)).reasons(sampled)
+    first_reasons = replace(screen, block=block if is_whole else min(block, _SAMPLE_BLOCK)).reasons(
+        sampled_planes
+    )
     kept = first_reasons == KEPT
     # Where nothing would be left, all is kept. The fit then shows that these frames say nothing.
     screening = screen if np.count_nonzero(kept) >= FEWEST_FRAMES else None
@@ -90,15 +91,15 @@ def reduce_frames(
     sketch = Sketch(frames.time_ns, by_phase)
 
     def reduced(start: int) -> tuple[Reasons, Points, Frames]:
-        if is_whole:
-            planes, pick = sampled, frames.take
-            reasons = first_reasons if screening else _reasons(None, planes)
-        else:
-            polar = read_polar(store, start, min(start + size, len(store)), by_phase, exact=exact)
-            planes, pick = planes_of(polar), polar.pick
-            reasons = _reasons(screening, planes)
+        polar = (
+            sampled
+            if is_whole
+            else read_polar(store, start, min(start + size, len(store)), by_phase, exact=exact)
+        )
+        planes = sampled_planes if is_whole else Planes.of(polar, line, sample.rotation)
+        reasons = first_reasons if is_whole and screening else _reasons(screening, planes)
         good = reasons == KEPT
-        return reasons, planes.into_means(good, group), pick(sketch.wanted(planes.time_ns, good))
+        return reasons, planes.into_means(good, group), polar.pick(sketch.wanted(planes.time_ns, good))
 
     counts = np.zeros(len(REASONS), int)
     means, sketched = [], []

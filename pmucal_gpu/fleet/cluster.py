@@ -19,7 +19,7 @@ from distributed import Client, KilledWorker, LocalCluster
 from distributed.utils import silence_logging_cmgr
 
 from pmucal_gpu.common.errors import InputError, PmucalError, first_line
-from pmucal_gpu.fleet.job import Job, failed_files, run_briefly
+from pmucal_gpu.fleet.job import Job, failed_files, release_shared_files, run_briefly
 from pmucal_gpu.fleet.line_files import LineFiles
 from pmucal_gpu.scan.backends import device
 
@@ -161,6 +161,9 @@ class Runner:
         for suspect in suspects:
             for job, files in self._stream([suspect], equip, _run_avoiding_gpu):
                 yield files or failed_files(job.entry, _WORKER_DIED)
+        if any(job.shared for job in jobs):
+            with _explained(self.cluster_name, _CONNECTION_LOST):
+                self.client.run(release_shared_files, on_error="ignore")
 
     def _stream(
         self, jobs: Sequence[Job], equip: Callable[[Job], Job], task: Callable[[list[Job]], list[LineFiles]]

@@ -3,9 +3,13 @@
 import threading
 import time
 import traceback
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pmucal_gpu.common.errors import InputError, PmucalError, cause_of
 from pmucal_gpu.common.findings import Finding
@@ -22,6 +26,9 @@ from pmucal_gpu.result import FrameCounts, Result
 from pmucal_gpu.store.nights import History
 from pmucal_gpu.version import VERSION
 
+if TYPE_CHECKING:
+    from pmucal_gpu.io.sharing import SharedFiles
+
 # A worker may have several threads, but the scan already uses every core that the process was given.
 _ONE_AT_A_TIME = threading.Lock()
 _BATCH_S = 0.5
@@ -35,6 +42,37 @@ class Job:
     # Added only as the job starts, since a whole fleet's would not fit in memory.
     history: History = field(default_factory=History)
     version: str = VERSION
+    # Its place in the run; and for each of its files that other jobs read too, the last of their places.
+    turn: int = 0
+    shared: Mapping[str, int] = field(default_factory=dict)
+
+
+def in_turns(jobs: Sequence[Job]) -> list[Job]:
+    """Jobs on one file follow each other, so that a process reads it once and soon lets it go."""
+    by_file: dict[str, list[Job]] = {}
+    for job in jobs:
+        by_file.setdefault(job.entry.source.file, []).append(job)
+    ordered = list(chain.from_iterable(by_file.values()))
+    names = [{*filter(None, (job.entry.source.file, job.entry.source.file_r))} for job in ordered]
+    readers = Counter(chain.from_iterable(names))
+    last = {name: turn for turn, own in enumerate(names) for name in own if readers[name] > 1}
+    return [
+        replace(job, turn=turn, shared={name: last[name] for name in own if name in last})
+        for turn, (job, own) in enumerate(zip(ordered, names, strict=True))
+    ]
+
+
+@cache
+def _shared_files() -> "SharedFiles":
+    from pmucal_gpu.io.sharing import SharedFiles
+
+    return SharedFiles()
+
+
+def release_shared_files() -> None:
+    """For a process that did not get the last job on a file."""
+    if _shared_files.cache_info().currsize:
+        _shared_files().clear()
 
 
 def run_briefly(jobs: Sequence[Job]) -> list[LineFiles]:
@@ -64,7 +102,9 @@ def run_job(job: Job) -> LineFiles:
             raise InputError(f"{path}: no recording of any date is found there.")
         origin = _origin(entry)
         stations = {"s": entry.from_bus, "r": entry.to_bus}
-        return _files(job, origin, calibrate_at(entry.source, entry.line, entry.settings, stations))
+        with _shared_files().serving(job.turn, job.shared):
+            result = calibrate_at(entry.source, entry.line, entry.settings, stations)
+        return _files(job, origin, result)
     except Exception as error:
         return failed_files(entry, explained(error))
 

@@ -16,7 +16,7 @@ from pmucal_gpu.fleet.folder import (
     check_inputs_survive,
     file_stems,
 )
-from pmucal_gpu.fleet.job import Job, run_job
+from pmucal_gpu.fleet.job import Job, in_turns, release_shared_files, run_job
 from pmucal_gpu.fleet.joint import NetworkStepError, revise_by_network, undo_revisions
 from pmucal_gpu.fleet.line_files import LineFiles
 from pmucal_gpu.fleet.manifest import Entry, read_manifest
@@ -121,11 +121,18 @@ def _runner(
 ) -> AbstractContextManager[Runner]:
     largest = max(rounds, key=len)
     if not largest or not (workers or scheduler):
-        return nullcontext(lambda jobs, equip: (run_job(equip(job)) for job in jobs))
+        return nullcontext(_run_here)
     from pmucal_gpu.fleet.cluster import dask_runner
 
     jobs = [due.job(network=False) for due in largest]
     return dask_runner(jobs, workers=workers, scheduler=scheduler, scratch=folder.scratch)
+
+
+def _run_here(jobs: Sequence[Job], equip: Callable[[Job], Job]) -> Iterator[LineFiles]:
+    try:
+        yield from (run_job(equip(job)) for job in jobs)
+    finally:
+        release_shared_files()
 
 
 @dataclass
@@ -165,7 +172,7 @@ class _Run:
     def _calibrate(self, dues: list[Due], run: Runner, total: int) -> None:
         stored, newest = self.stored, {due.entry.name: due.newest for due in dues}
         stored.find_news(newest)
-        jobs = [due.job(self.network) for due in dues]
+        jobs = in_turns([due.job(self.network) for due in dues])
         for files in run(jobs, lambda job: replace(job, history=stored.history(job.entry.name))):
             stored.store(files, newest=newest[files.label.name])
             self.finished += 1

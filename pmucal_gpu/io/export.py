@@ -16,13 +16,13 @@ from pmucal_gpu.io.cells import parse_number
 from pmucal_gpu.io.decoding import reading
 from pmucal_gpu.io.extraction import Extractor, FlagTally, UnreadableRows
 from pmucal_gpu.io.files import expand
-from pmucal_gpu.io.formats import open_table
-from pmucal_gpu.io.layout.detect import Layout, detect_layout
+from pmucal_gpu.io.layout.detect import Layout
 from pmucal_gpu.io.layout.headings import has_type_row
 from pmucal_gpu.io.layout.terminals import Terminal
 from pmucal_gpu.io.names import time_role
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import Rows, Spool
+from pmucal_gpu.io.sharing import layout_of
 from pmucal_gpu.io.timing.clock import Clock
 from pmucal_gpu.io.timing.dates import DAY_NS, Calendar, WrongOrderError, start_in_name
 from pmucal_gpu.io.timing.ordering import Sorter, first_of_each_stamp, without_copies
@@ -85,7 +85,7 @@ class Export:
         return None not in starts and (self.month_first or len(starts) > 1) and first < _LATEST_START_S
 
     def _layout(self, path: Path) -> Layout:
-        return detect_layout(open_table(path, self.source.encoding, self.source.date_order))
+        return layout_of(self.name, path, self.source)
 
 
 def _first_count(layout: Layout) -> float:

@@ -63,10 +63,6 @@ class Rows:
         return Rows(self.time_ns[at], self.values.T.take(at, axis=1).T, self.flaw[at], self.crowd[at])
 
 
-class ScratchError(PmucalError):
-    """The temporary folder is full, or cannot be written."""
-
-
 class Scratch:
     """A nameless file that goes with the process. Any thread may use it."""
 
@@ -76,6 +72,9 @@ class Scratch:
         self._size = 0
         self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
+
+    def __len__(self) -> int:
+        return self._size
 
     def write(self, *arrays: NDArray[Any]) -> int:
         """One after another. Gives the offset of the first."""
@@ -103,7 +102,7 @@ def _explaining_failure() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise ScratchError(
+        raise PmucalError(
             f"A long recording is kept in the temporary folder, which failed: {error.strerror}. "
             "Free some space there, or set TMPDIR to a larger disk."
         ) from None
@@ -151,8 +150,8 @@ class Spool:
         if not len(rows):
             return
         if 8 * (self.width + 2) * (len(self) + len(rows)) > _IN_MEMORY_BYTES:
-            self._scratch = self._scratch or Scratch()
-        self._parts.append(_Written.of(rows, self._scratch) if self._scratch else rows)
+            self._scratch = Scratch() if self._scratch is None else self._scratch
+        self._parts.append(rows if self._scratch is None else _Written.of(rows, self._scratch))
         self._edges.append(len(self) + len(rows))
 
     def close(self) -> None:

@@ -51,6 +51,7 @@ class ComtradeTable(Table):
         time = Column("time", signal=Signal("", TIME))
         super().__init__(path, [time, *analog_columns(path, cfg), *(each.column for each in self._digital)])
         self.notes.extend(notes)
+        self.parses_whole_rows = cfg.ft.upper() == "ASCII"
         self.frequency_hz = cfg.frequency if 10 < cfg.frequency < 1000 else None
         if any(_to_primary(channel) != 1 for channel in self._analog):
             message = "Secondary values were brought to primary by the record's own ratios."

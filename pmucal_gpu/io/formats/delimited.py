@@ -24,6 +24,7 @@ _FEWEST_HEAD_LINES = 24
 class DelimitedTable(Table):
     format = "text"
     row_word = "line"
+    parses_whole_rows = True
 
     def __init__(self, path: Path, encoding: str | None) -> None:
         self._encoding = encoding

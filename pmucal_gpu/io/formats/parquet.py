@@ -46,7 +46,7 @@ class ParquetTable(SlicedTable):
             yield from super().blocks(numbers, others)
             return
         row = 0
-        for batch in self._batches(columns, max(_BATCH_CELLS // max(len(columns), 8), 1024)):
+        for batch in self._batches(columns, _BATCH_CELLS // max(len(columns), 8) + 1):
             cells = {column: batch[self._kept[column][1]] for column in columns}
             yield Block(cells, self.first_row + row, (row + len(batch)) / self.height)
             row += len(batch)

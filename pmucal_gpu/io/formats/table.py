@@ -53,6 +53,8 @@ class Table(ABC):
     frequency_hz: float | None = None
     # As the titles above the header name it.
     station = ""
+    # Whether reading a few columns costs a pass over them all.
+    parses_whole_rows = False
 
     def __init__(self, path: Path, columns: Sequence[Column]) -> None:
         if len(columns) > MOST_COLUMNS:

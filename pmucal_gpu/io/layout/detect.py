@@ -51,7 +51,7 @@ class Layout:
         assert self.key_column is not None
         return [key for key, *_ in _distinct(self.table, [self.key_column])]
 
-    @property
+    @cached_property
     def frequency_hz(self) -> float | None:
         return self.table.frequency_hz or nominal_frequency(self.columns, self.sample)
 

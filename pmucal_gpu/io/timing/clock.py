@@ -12,13 +12,13 @@ from pmucal_gpu.io.formats.table import Block, Table, as_text, to_floats
 from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.timing.counts import LATEST_NS, Count, count_of, fraction_ns
 from pmucal_gpu.io.timing.dates import DAY_NS, HOUR_NS, ORDER_WORDS, Calendar, start_in_name
-from pmucal_gpu.io.timing.minutes import by_minute
+from pmucal_gpu.io.timing.hours import by_hour
 from pmucal_gpu.io.timing.zones import Zone
 
 _WRITTEN_OUT = re.compile(r"\d:\d|\d[-/. ]\w+[-/. ]\d+[ T_]|^(19|20)\d{6}[T_ -]?\d{6}([.,]\d+)?Z?$")
 # In one block of rows. A column with more is no column of times.
 _MOST_HOURS = 100_000
-_FEWEST_BY_MINUTE = 512
+_FEWEST_BY_HOUR = 512
 _PARTS = re.compile(r"([^:]*):([0-9]+):([0-9]+[.,]?[0-9]*|[.,][0-9]+)(?![0-9.,])(.*)", re.DOTALL).match
 _NO_PARTS = "", "0", "0", ""
 _NO_HOUR = r"(^| )(\d\d?:\d\d[.,]\d+)$"
@@ -151,11 +151,11 @@ class Clock:
 
     def _parsed(self, text: pl.Series) -> tuple[Integers, Flags, Flags, Flags]:
         """Each stamp's time, whether it has one, whether it has a date, and whether it has a zone."""
-        if len(text) < _FEWEST_BY_MINUTE:
+        if len(text) < _FEWEST_BY_HOUR:
             time_ns, *flags = self._each_parsed(text.to_list())
             known, dated, zoned = (flag == 1 for flag in flags)
             return time_ns, known, dated, zoned
-        leaders, leader, since_ns = by_minute(text)
+        leaders, leader, since_ns = by_hour(text)
         time_ns, *flags = self._each_parsed(text[leaders].to_list())
         known, dated, zoned = (
             np.full(len(text), flag[0] == 1) if flag.min() == flag.max() else flag[leader] == 1

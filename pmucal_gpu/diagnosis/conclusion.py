@@ -41,6 +41,8 @@ def conclude_analysis(analysis: Analysis, case: Case, known: Sequence[Finding] =
     if any(finding.code == "end_shunt" for finding in causes):
         # The checks put a low B down to the reference.
         known = [finding for finding in known if finding.code != "reference_b"]
+    else:
+        causes += equipment.of_low_charging(assessment.estimate, line, names)
     findings = [
         *known,
         *causes,
@@ -74,7 +76,7 @@ def _conclude(assessment: Assessment, line: Line, case: Case, known: Sequence[Fi
     settings, names = case.settings, case.names
     findings = list(known)
     # Where equipment is the cause, that the figures make no sense is no news.
-    if not any(finding.code in equipment.CAUSES for finding in known):
+    if not any(finding.code in equipment.CAUSES and finding.level == "mismatch" for finding in known):
         findings += finding_rules.of_assessment(assessment, line, settings.alpha, names, case.span)
     status, estimate = status_of(assessment, findings), _described(assessment.estimate, line, names)
     if status != "model_mismatch":

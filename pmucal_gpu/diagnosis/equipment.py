@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.text import in_display_units, listed, moment, percent_chance
 from pmucal_gpu.diagnosis.names import Names, sentence
@@ -18,12 +20,15 @@ from pmucal_gpu.estimate.suspects import (
 )
 from pmucal_gpu.estimate.tabulate import Assessment
 from pmucal_gpu.model.channels import CLOCK_ENDS, is_angle
-from pmucal_gpu.model.line import BASE_MVA, Line, parameter_bases
-from pmucal_gpu.result import SURE
+from pmucal_gpu.model.line import BASE_MVA, Line, parameter_bases, reactors_pu
+from pmucal_gpu.result import SURE, Estimate
 
 # With this finding no instrument is blamed outright.
 RIVAL_CAUSE = "rival_cause"
 CAUSES = ("end_shunt", "turns_ratio", "series_capacitor")
+# By kV, the usual surge impedance of an overhead line, and the highest that its towers and bundles give.
+_SURGE_OHM = ((230, 380, 490), (345, 295, 435), (400, 290, 400), (500, 270, 370))
+_HEALTHY_PARTING = 0.002
 # A smaller step of X than this share is no capacitor's.
 _SMALLEST_CAPACITOR = 0.1
 
@@ -71,6 +76,31 @@ def of_suspects(
     gross_us = estimate.line["b_us"].value + mvar / BASE_MVA * parameter_bases(line)[2]
     net = f", and give the line's own B, about --b-us {gross_us:.3g}" if first.kind == NET_SHUNT else ""
     return [_end_shunt(first.end, mvar, "", f"{net}.{doubt}", names)]
+
+
+def of_low_charging(estimate: Estimate, line: Line, names: Names) -> list[Finding]:
+    """On a short line a reactor barely parts the two ends, and a reference that is net of it agrees with B.
+
+    All that shows is less charging than any overhead line with that X has.
+    """
+    x_ohm, b_us = (estimate.line[name].value for name in ("x_ohm", "b_us"))
+    kvs, usual_ohm, highest_ohm = zip(*_SURGE_OHM, strict=True)
+    usual_us, least_us = (
+        1e6 * x_ohm / float(np.interp(line.kv, kvs, ohm)) ** 2 for ohm in (usual_ohm, highest_ohm)
+    )
+    if reactors_pu(line) or not line.b_us or not usual_us / 10 < b_us < least_us:
+        return []
+    voltages, currents = (estimate.disagreement[name].value for name in ("v_mag", "i_mag"))
+    parted = (currents - voltages) / 2
+    if abs(abs(parted) - x_ohm * (usual_us - b_us) * 1e-6 / 2) > _HEALTHY_PARTING:
+        return []
+    end, mvar = "r" if parted > 0 else "s", (usual_us - b_us) * 1e-6 * line.kv**2
+    headline = (
+        f"B is {b_us / usual_us:.0%} of what an overhead line with this X usually has, as if a shunt "
+        f"reactor of about {mvar:.2g} Mvar lay inside a CT, perhaps at {names.place(end)}."
+    )
+    detail = f"If one does, declare it, as in --reactor-{end}-mvar {mvar:.2g}, and give the line's own B."
+    return [Finding.stating("end_shunt", headline, detail, "note")]
 
 
 def of_varying_load(swing_mw: float) -> list[Finding]:

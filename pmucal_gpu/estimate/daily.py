@@ -34,6 +34,8 @@ _FLAT_LOAD = 0.005
 _PHASES_APART = 0.35
 # A CT's error grows as this power of its load, by this share of its class limit, down to the lightest load.
 _CT_EXPONENT, _CT_SHARE, _CT_EXPONENT_SD, _LIGHTEST_LOAD = -0.35, 0.45, 0.25, 0.05
+# Its sign is known, as the magnetising current causes it. Mean and spread are each this much of its size.
+_CT_EXPECTED = 0.7
 _SMALLEST_CT_A = 1000.0
 # Of a failing instrument's course through the recording: its slope, its bend and its twist.
 _FAILING = (0.005, 0.001, 0.0005)
@@ -85,11 +87,14 @@ def ct_error_against_load(load: Floats, settings: Settings) -> Term:
     phase_count = load.shape[1]
     shapes = ct_error_shapes(load.reshape(2 * phase_count, -1))
     cts = each_transformer(phase_count)[2 * phase_count :]
+    size = np.repeat(ct_error_sd(settings), len(cts))
+    reads_low_and_leads = np.repeat([1, -1], len(cts))
     return Gain(
         name="ct_error_against_load",
         patterns=np.vstack([cts, 1j * cts]),
         shapes=np.vstack([shapes, shapes]),
-        sd=np.repeat(ct_error_sd(settings), len(cts)),
+        mean=np.array([_CT_EXPECTED * reads_low_and_leads * size, 0 * size]),
+        sd=np.array([_CT_EXPECTED * size, size]),
     )
 
 
@@ -97,7 +102,8 @@ def shared_ct_error(load: Floats, settings: Settings) -> Term:
     """At light load all CTs read low together by more than their class, and no data can show it."""
     excess = max(float(np.mean(np.maximum(load, _LIGHTEST_LOAD) ** _CT_EXPONENT)) - 1, 0)
     cts = each_transformer(load.shape[1])[2 * load.shape[1] :].sum(axis=0, keepdims=True)
-    return Gain(name=SHARED_CT_ERROR, patterns=cts, sd=excess * ct_error_sd(settings)[0])
+    size = _CT_EXPECTED * excess * ct_error_sd(settings)[0]
+    return Gain(name=SHARED_CT_ERROR, patterns=cts, mean=size, sd=size)
 
 
 def ct_error_shapes(load: Floats) -> Floats:
@@ -109,7 +115,7 @@ def ct_error_shapes(load: Floats) -> Floats:
 
 
 def ct_error_sd(settings: Settings) -> Floats:
-    """Of each shape's share in the ratio, and in the angle."""
+    """The root mean square of each shape's share in the ratio, and in the angle."""
     limits = class_limits(settings.accuracy_class, settings.ct_class)
     return _CT_SHARE * np.array([limits["is_mag"], limits["is_ang"]])
 

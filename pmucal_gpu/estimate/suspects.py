@@ -26,8 +26,8 @@ OTHER_RATING, OTHER_END = "other_rating", "other_end"
 _OVERHEAD_SURGE_OHM = 300.0
 # Above this surge impedance a branch has next to no charging, as a transformer.
 _LARGEST_SURGE_OHM = 1500.0
-# Nothing is looked for where sound instruments explain the data to this χ² a channel.
-_UNREMARKABLE = 0.75
+# Nothing is looked for where sound instruments fit to this χ² a channel, near the reference.
+_UNREMARKABLE, _UNREMARKABLE_SIGMAS = 0.75, 2.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,7 +46,10 @@ class Suspect:
 
 def weigh_suspects(fit: Fit, plain: Posterior, line: Line, sizes: Sizes, settings: Settings) -> list[Suspect]:
     """Each with its probability and size, likeliest first. What is left of 1 belongs to a plain line."""
-    if not plain.faults[0].any() and plain.surprise < _UNREMARKABLE * len(plain.table.channels):
+    mean, sd = (each[fit.model.columns(AXES)] for each in fit.model.prior)
+    is_near_reference = (np.abs([fit[axis] for axis in AXES] - mean) < _UNREMARKABLE_SIGMAS * sd).all()
+    is_sound = not plain.faults[0].any() and plain.surprise < _UNREMARKABLE * len(plain.table.channels)
+    if is_sound and is_near_reference:
         return []
     suspects = list(candidates(fit.model, line, sizes, settings))
     terms = {term.name: term for each in suspects for term in each.terms}

@@ -135,7 +135,7 @@ def _quantities(
     variances: dict[str, Floats | float] = dict.fromkeys(slopes, 0.0)
     if doubt := likelihood.derived.get(CT_RATIO_DOUBT):
         ratios = (c.name for c in map(CHANNEL_BY_NAME.__getitem__, moves) if not (c.is_voltage or c.is_angle))
-        variances |= {name: doubt.variance / relative[name] ** 2 for name in ratios}
+        variances |= {name: (doubt.variance + doubt.offset**2) / relative[name] ** 2 for name in ratios}
 
     unit = dict(zip(LINE_PARAMETERS, np.eye(len(LINE_PARAMETERS)), strict=True))
     mean_line = likelihood.line_offset + likelihood.line_slope @ (posterior.probability @ posterior.mean)

@@ -192,3 +192,12 @@ def test_three_minutes_of_flat_load_propose_no_r():
     result = calibrate(outside_data("field/line_4_6.csv"), Line(kv=345, r_ohm=1.5, x_ohm=28, b_us=360))
     assert result.status == "healthy"
     assert "r_ohm" not in proposed_values(result.status, result.estimate, result.reference)
+
+
+@pytest.mark.parametrize("is_net", [False, True])
+def test_a_short_lines_reactor_is_named_though_it_barely_parts_the_ends(is_net):
+    day = real_day(10, kv=230, km=35, reactors=(Reactor(end="r", mvar=3.8),))
+    b_us = day.truth.line.b_us - is_net * 3.8 / 230**2 * 1e6
+    result = calibrate(day.recording, replace(day.reference, b_us=b_us, reactor_r_mvar=0))
+    assert (result.status, "end_shunt" in codes(result)) == ("healthy" if is_net else "model_mismatch", True)
+    assert "end_shunt" not in codes(real_day(10, kv=230, km=35).calibrated())

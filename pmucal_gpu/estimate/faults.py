@@ -1,7 +1,7 @@
 """What is believed of instruments before the data: how healthy ones err, and how they fail."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -54,6 +54,7 @@ class FaultTable:
         return (self.effect * sd[..., None, :] ** 2) @ self.effect.T
 
 
+@cache
 def channels_moved(fault: str, channels: tuple[str, ...]) -> tuple[str, ...]:
     if fault in CLOCK_ENDS:
         each = map(CHANNEL_BY_NAME.__getitem__, channels)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 
@@ -58,24 +58,29 @@ class Posterior:
 
     @cached_property
     def fault_names(self) -> list[tuple[str, ...]]:
-        return [tuple(self.table.names[at] for at in np.flatnonzero(row)) for row in self.faults]
+        return [tuple(compress(self.table.names, row)) for row in self.faults.tolist()]
 
     def ranked(self, keys: Sequence[tuple[str, ...]] | None = None) -> list[tuple[int, float]]:
         """Each set of faults once, likeliest first: its likeliest component and its whole probability."""
         groups: dict[tuple[str, ...], tuple[int, float]] = {}
-        for at, (key, chance) in enumerate(zip(keys or self.fault_names, self.probability, strict=True)):
+        for at, (key, chance) in enumerate(
+            zip(keys or self.fault_names, self.probability.tolist(), strict=True)
+        ):
             first, total = groups.get(key, (at, 0.0))
-            groups[key] = first, min(total + float(chance), 1.0)
+            groups[key] = first, min(total + chance, 1.0)
         return sorted(groups.values(), key=lambda group: -group[1])
 
     def bounds(self, means: Floats, sds: Floats) -> Floats:
         """The central 95% of the mixture, for quantities given as rows over the components."""
         tails = np.array([[0.025], [0.975]])
+        # Components that together weigh next to nothing cannot move a bound.
+        count = np.searchsorted(np.cumsum(self.probability), 0.999) + 1
+        means, sds, weights = means[:, :count], sds[:, :count], self.probability[:count]
         low = np.tile((means - 3 * sds).min(axis=1), (2, 1))
         high = np.tile((means + 3 * sds).max(axis=1), (2, 1))
         for _ in range(20):
             middle = (low + high) / 2
-            below = _normal_cdf((middle[..., None] - means) / sds) @ self.probability < tails
+            below = _normal_cdf((middle[..., None] - means) / sds) @ weights < tails * weights.sum()
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return np.stack([low[0], high[1]])
 

@@ -10,7 +10,7 @@ from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.estimate.faults import channels_moved
 from pmucal_gpu.estimate.likelihood import phase_means, posterior_of, readings_of
 from pmucal_gpu.estimate.posterior import Posterior
-from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS, CLOCK_ENDS, LINE_PARAMETERS
+from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS, CLOCK_ENDS, LINE_PARAMETERS, is_angle
 from pmucal_gpu.model.line import Line, parameter_bases
 from pmucal_gpu.options.settings import BiasModel, Settings
 from pmucal_gpu.result import Bias, Correction, Estimate, Explanation, Interval, Likelihood, OverTime, Phases
@@ -173,21 +173,21 @@ def _quantities(
     value = means[:, posterior.ranked()[0][0]]
     low, high = posterior.bounds(means, sds)
     table = np.column_stack([value, np.minimum(low, value), np.maximum(high, value)])
-    intervals = {}
-    for name, row in zip(slopes, table, strict=True):
-        value, low, high = _as_reported(name, row, context.bias_model).tolist()
-        intervals[name] = Interval(value=value, low=low, high=high)
-    return _Quantities(dict(zip(slopes, means, strict=True)), dict(zip(slopes, sds, strict=True)), intervals)
+    table, means = (_as_reported(list(slopes), each, context.bias_model) for each in (table, means))
+    intervals = [Interval(value=value, low=low, high=high) for value, low, high in table.tolist()]
+    return _Quantities(
+        dict(zip(slopes, means, strict=True)),
+        dict(zip(slopes, sds, strict=True)),
+        dict(zip(slopes, intervals, strict=True)),
+    )
 
 
-def _as_reported(name: str, values: Floats, model: BiasModel) -> Floats:
+def _as_reported(names: list[str], rows: Floats, model: BiasModel) -> Floats:
     """From the form that the fit holds to the one that users see."""
-    if name in UNBALANCE:
-        return np.maximum(values, 0)
-    if name not in CHANNEL_BY_NAME:
-        return values
-    values = np.clip(values, -10, 10)
-    return np.expm1(values) if model == "ratio" and not CHANNEL_BY_NAME[name].is_angle else values
+    rows = np.where([[name in UNBALANCE] for name in names], np.maximum(rows, 0), rows)
+    ratios = [model == "ratio" and name in CHANNEL_BY_NAME and not is_angle(name) for name in names]
+    rows[ratios] = np.expm1(np.clip(rows[ratios], -10, 10))
+    return rows
 
 
 def _by_channel(
@@ -236,9 +236,7 @@ def _explanation(
     context: Context,
     relative: Mapping[str, float],
 ) -> Explanation:
-    bias = {
-        name: float(_as_reported(name, found.means[name], context.bias_model)[component]) for name in channels
-    }
+    bias = {name: float(found.means[name][component]) for name in channels}
     moved = {fault: channels_moved(fault, channels) for fault in faults}
     own = {name for fault in faults if fault not in CLOCK_ENDS for name in moved[fault]}
     clock_us = {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 from pmucal_gpu.common.errors import InputError
@@ -25,38 +26,38 @@ class Channel:
     phase: str
     part: str
 
-    @property
+    @cached_property
     def name(self) -> str:
         return f"{self.transformer}_{self.part}"
 
-    @property
+    @cached_property
     def instrument(self) -> str:
         """The set of three transformers, as in `PHASORS`."""
         return self.quantity + self.end
 
-    @property
+    @cached_property
     def transformer(self) -> str:
         """`vs_a`, or `vs` for the positive sequence."""
         return "_".join(filter(None, (self.instrument, self.phase)))
 
-    @property
+    @cached_property
     def disagreement(self) -> str:
         """The name of the difference between the two ends: `v_mag`, or `v_a_mag`."""
         return "_".join(filter(None, (self.quantity, self.phase, self.part)))
 
-    @property
+    @cached_property
     def is_angle(self) -> bool:
         return self.part == "ang"
 
-    @property
+    @cached_property
     def is_voltage(self) -> bool:
         return self.quantity == "v"
 
-    @property
+    @cached_property
     def opposite(self) -> "Channel":
         return replace(self, end="r" if self.end == "s" else "s")
 
-    @property
+    @cached_property
     def positive_sequence(self) -> "Channel":
         return replace(self, phase="")
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pmucal_gpu.changes import trace
 from pmucal_gpu.checks import check_conventions, read_recording
 from pmucal_gpu.common.progress import Progress, no_progress
+from pmucal_gpu.common.threads import one_blas_thread
 from pmucal_gpu.diagnosis.conclusion import Case, conclude_analysis
 from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.diagnosis.paper import judge_scan
@@ -37,6 +38,7 @@ def calibrate(
     return calibrate_at(data, line, settings or Settings(), {}, progress)
 
 
+@one_blas_thread()
 def calibrate_at(
     data: str | os.PathLike[str] | Source | Recording,
     line: Line,

@@ -139,7 +139,8 @@ class SpooledFrames:
                 turns = values[column + 1] * unit
                 turns -= origin if size > 0 else origin + 0.5
                 turns -= np.rint(turns)
-                np.multiply(turns, math.tau, out=angles[at])
+                turns *= math.tau
+                angles[at] = turns
         directions = np.empty((2, *angles.shape), np.float32)
         directions[:, 0] = [[1], [0]]
         np.cos(angles[1:], out=directions[0, 1:])

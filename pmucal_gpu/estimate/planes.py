@@ -12,8 +12,6 @@ from pmucal_gpu.model.polar import Polar
 
 # Absurd readings are spikes at any size, and the square of this one still fits single precision.
 _LARGEST_PU = 1e15
-# BLAS keeps a product of this many terms in one thread, and in the cache.
-_TILE_TERMS = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +75,4 @@ def _product(matrix: Complexes, parts: Reals) -> Reals:
     """A complex matrix times rows that come, like the result, as real parts and then imaginary parts."""
     halves = np.concatenate([matrix, 1j * matrix], axis=1)
     real = np.concatenate([halves.real, halves.imag], dtype=parts.dtype)
-    rows = parts.reshape(real.shape[1], -1)
-    product = np.empty((len(real), rows.shape[1]), rows.dtype)
-    tile = _TILE_TERMS // real.size // 16 * 16
-    whole = rows.shape[1] // tile * tile
-    tiled, tiled_product = (
-        each[:, :whole].reshape(len(each), -1, tile).swapaxes(0, 1) for each in (rows, product)
-    )
-    np.matmul(real, tiled, out=tiled_product)
-    np.matmul(real, rows[:, whole:], out=product[:, whole:])
-    return product
+    return real @ parts.reshape(real.shape[1], -1)

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from pmucal_gpu import InputError
 from pmucal_gpu.common import threads
@@ -77,6 +78,19 @@ def test_blocks_parsed_in_threads_keep_their_order_and_line_numbers(tmp_path, mo
     assert recording.store.phasors == pytest.approx(np.delete(TRUE, 100, axis=1))
     assert [finding.code for finding in recording.findings] == ["unreadable_rows"]
     assert "line 102" in recording.findings[0].message
+
+
+def test_blas_gets_its_threads_back_when_the_last_of_overlapping_callers_leaves():
+    def fewest_threads():
+        return min(found["num_threads"] for found in threadpool_info() if found["user_api"] == "blas")
+
+    first, second = threads.one_blas_thread(), threads.one_blas_thread()
+    with threadpool_limits(2):
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert fewest_threads() == 1
+        assert fewest_threads() == 2
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from pmucal_gpu.changes.shifts import Shift, find_shifts, steady_ones
 from pmucal_gpu.changes.wording import Telling, change_of, hindsight_finding
 from pmucal_gpu.common.arrays import Flags
 from pmucal_gpu.diagnosis.conclusion import revised
+from pmucal_gpu.diagnosis.equipment import RIVAL_CAUSE
 from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.result import Change, Result
 
@@ -91,7 +92,9 @@ def _with_hindsight(
     )
     likelihood = hindsight.added_to(summary.likelihood, result.reference)
     finding = hindsight_finding(hindsight.located, series, telling, count)
-    again = revised(result, likelihood, [finding])
+    # Equipment that was there all along does not explain a step.
+    known = tuple(each for each in result.findings if each.code != RIVAL_CAUSE or not hindsight.located)
+    again = revised(replace(result, findings=known), likelihood, [finding])
     if again.status == "model_mismatch":
         return result
     advice = again.advice if finding.message in again.advice else (*again.advice, finding.message)

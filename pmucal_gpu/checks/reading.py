@@ -1,6 +1,6 @@
 """A source read from end to end: choose the terminals, read them, pair them, settle units and conventions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import numpy as np
 from pmucal_gpu.checks.conventions import check_conventions
 from pmucal_gpu.checks.recipes import Recipe, SpooledFrames
 from pmucal_gpu.checks.units import settle_units
+from pmucal_gpu.common.arrays import Integers
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.progress import Progress
@@ -20,7 +21,7 @@ from pmucal_gpu.io.layout.mapping import EndMap
 from pmucal_gpu.io.layout.terminals import Terminal as TerminalColumns
 from pmucal_gpu.io.names import ENDS, words
 from pmucal_gpu.io.notes import Notes
-from pmucal_gpu.io.rows import FIRST_STATUS_FLAW, FLAWS, Rows, Spool
+from pmucal_gpu.io.rows import FIRST_STATUS_FLAW, FLAWS, Codes, Spool
 from pmucal_gpu.io.timing.pairing import paired
 from pmucal_gpu.model.channels import PHASES
 from pmucal_gpu.model.line import Line
@@ -69,9 +70,9 @@ def read_ends(ends: ChosenEnds, line: Line, progress: Progress) -> Recording:
     spool = tracks[0].spool
     if len(tracks) == 2:
         _check_pairable(name, tracks)
-        spool = _sound(paired(spool, tracks[1].spool, notes), spool.width + tracks[1].spool.width, notes)
+        spool = _sound([spool, tracks[1].spool], paired(spool, tracks[1].spool, notes), notes)
     elif not tracks[0].flawless:
-        spool = _sound(spool.chunks(), spool.width, notes)
+        spool = _sound([spool], _flaws(spool), notes)
     _require_enough(name, spool, tracks, notes)
 
     with np.errstate(all="ignore"):
@@ -196,13 +197,20 @@ def _check_pairable(name: str, tracks: Sequence[TerminalRows]) -> None:
         )
 
 
-def _sound(parts: Iterable[Rows], width: int, notes: Notes) -> Spool:
-    spool = Spool(width)
-    for rows in parts:
-        for reason, count in zip(FLAWS[1:], np.bincount(rows.flaw, minlength=len(FLAWS))[1:], strict=True):
+def _flaws(spool: Spool) -> Iterator[tuple[Codes, list[Integers]]]:
+    start = 0
+    for rows in spool.chunks():
+        yield rows.flaw, [np.arange(start, start := start + len(rows))]
+
+
+def _sound(spools: Sequence[Spool], parts: Iterable[tuple[Codes, list[Integers]]], notes: Notes) -> Spool:
+    """The spools side by side. Each part gives some frames' flaws, and their positions in each spool."""
+    sound = Spool(sum(spool.width for spool in spools))
+    for flaw, positions in parts:
+        for reason, count in zip(FLAWS, np.bincount(flaw[flaw > 0]), strict=False):
             notes.drop(reason, count)
-        spool.append(rows[rows.flaw == 0] if rows.flaw.any() else rows)
-    return spool
+        sound.refer_to(spools, [own[flaw == 0] for own in positions])
+    return sound
 
 
 def _require_enough(name: str, spool: Spool, tracks: Sequence[TerminalRows], notes: Notes) -> None:

@@ -61,7 +61,13 @@ class FlagTally:
     def flaws(self, flag: Flag, name: str, cells: pl.Series, counted: Flags, decimal_comma: bool) -> Codes:
         key = name, replace(flag, column=0)
         cells = cells.fill_nan(None) if cells.dtype.is_float() else cells
-        tally = cells.filter(counted).rename("cell").value_counts().head(_MOST_FLAG_VALUES).rows()
+        # Nearly all cells of a flag are the same, and only the others need a closer look.
+        usual = cells[len(cells) // 2 :][:1]
+        odd = np.flatnonzero(cells.ne_missing(usual).to_numpy())
+        others = cells[odd[counted[odd]]].rename("cell")
+        tally = others.value_counts().head(_MOST_FLAG_VALUES).rows() if len(others) else []
+        if usual_count := int(np.count_nonzero(counted)) - len(others):
+            tally.append((usual.item(), usual_count))
         spelled = {cell: _flag_text(cell, decimal_comma) for cell, _ in tally}
         counts = self._counts[key]
         if not self._final and len(counts) < _MOST_FLAG_VALUES:
@@ -76,9 +82,10 @@ class FlagTally:
                 self._meanings[key].say("unused_flag", message, "warning")
         reasons = self._meanings[key].reasons
         codes = {cell: FLAWS.index(reasons[text]) for cell, text in spelled.items() if text in reasons}
-        if not codes:
-            return np.zeros(len(cells), np.int32)
-        return cells.replace_strict(codes, default=0, return_dtype=pl.Int32).to_numpy()
+        flaw = np.full(len(cells), codes.get(usual.item(), 0) if usual_count else 0, np.int32)
+        if codes and len(odd):
+            flaw[odd] = cells[odd].replace_strict(codes, default=0, return_dtype=pl.Int32).to_numpy()
+        return flaw
 
     def settle(self, export: str, notes: Notes) -> bool:
         """After the last row. False if the rows must be read again, now that all values are known."""

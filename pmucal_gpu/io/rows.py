@@ -6,7 +6,7 @@ import weakref
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -133,12 +133,48 @@ class _Written:
             words[-1] = 0
 
 
+@dataclass(frozen=True, eq=False)
+class _Choice:
+    """Some rows of a stretch of a spool, at a bit for each."""
+
+    spool: "Spool"
+    start: int
+    # None where all are chosen.
+    bits: NDArray[np.uint8] | None
+
+    @classmethod
+    def of(cls, spool: "Spool", positions: Integers) -> Self:
+        chosen = np.zeros(positions[-1] + 1 - positions[0], bool)
+        chosen[positions - positions[0]] = True
+        return cls(spool, int(positions[0]), None if chosen.all() else np.packbits(chosen))
+
+    def read(self, which: slice) -> Rows:
+        if self.bits is None:
+            return self.spool.read(self.start + which.start, self.start + which.stop)
+        at = self.start + np.flatnonzero(np.unpackbits(self.bits).view(bool))[which]
+        rows = self.spool.read(int(at[0]), int(at[-1]) + 1)
+        return rows if len(rows) == len(at) else rows[at - at[0]]
+
+
+@dataclass(frozen=True, eq=False)
+class _SideBySide:
+    """Rows of other spools, at the first one's times."""
+
+    choices: Sequence[_Choice]
+
+    def __getitem__(self, which: slice) -> Rows:
+        first, *others = (choice.read(which) for choice in self.choices)
+        if not others:
+            return first
+        return replace(first, values=np.concatenate([rows.values.T for rows in (first, *others)]).T)
+
+
 class Spool:
     """Rows in memory while they are few, then on disk. What is read from it must not be changed."""
 
     def __init__(self, width: int) -> None:
         self.width = width
-        self._parts: list[Rows | _Written] = []
+        self._parts: list[Rows | _Written | _SideBySide] = []
         # Where each part starts, and the last one ends.
         self._edges = [0]
         self._scratch: Scratch | None = None
@@ -154,12 +190,18 @@ class Spool:
         self._parts.append(rows if self._scratch is None else _Written.of(rows, self._scratch))
         self._edges.append(len(self) + len(rows))
 
+    def refer_to(self, spools: Sequence["Spool"], positions: Sequence[Integers]) -> None:
+        """Append rows of other spools side by side, without copying them. Each one's positions must rise."""
+        if count := len(positions[0]):
+            self._parts.append(_SideBySide([*map(_Choice.of, spools, positions)]))
+            self._edges.append(len(self) + count)
+
     def close(self) -> None:
         self._parts, self._edges, self._scratch = [], [0], None
 
     def read(self, start: int, stop: int) -> Rows:
         stop, at = min(stop, len(self)), bisect_right(self._edges, start) - 1
-        if start < stop <= self._edges[at + 1] and isinstance(part := self._parts[at], Rows):
+        if start < stop <= self._edges[at + 1] and not isinstance(part := self._parts[at], _Written):
             return part[start - self._edges[at] : stop - self._edges[at]]
         words = np.empty((self.width + 2, max(stop - start, 0)))
         rows = Rows(words[0].view(np.int64), words[1:-1].T, *words[-1].view(np.int32).reshape(-1, 2).T)
@@ -167,7 +209,7 @@ class Spool:
             part, edge = self._parts[at], self._edges[at]
             low, high = max(start, edge), min(stop, self._edges[at + 1])
             target = slice(low - start, high - start)
-            if isinstance(part, Rows):
+            if not isinstance(part, _Written):
                 own = part[low - edge : high - edge]
                 rows.time_ns[target], rows.values[target] = own.time_ns, own.values
                 rows.flaw[target], rows.crowd[target] = own.flaw, own.crowd

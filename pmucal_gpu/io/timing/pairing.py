@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pmucal_gpu.common.arrays import Integers
+from pmucal_gpu.common.arrays import Flags, Integers
 from pmucal_gpu.io.notes import Notes
-from pmucal_gpu.io.rows import CHUNK_ROWS, Rows, Spool
+from pmucal_gpu.io.rows import CHUNK_ROWS, Codes, Spool
 from pmucal_gpu.model.recording import period_ns
 
 _MS = 10**6
@@ -20,8 +20,8 @@ def nearest(stamps: Integers, wanted: Integers) -> Integers:
     return np.where(wanted - stamps[before] <= stamps[after] - wanted, before, after)
 
 
-def paired(sending: Spool, receiving: Spool, notes: Notes) -> Iterator[Rows]:
-    """Both ends side by side, at the sending end's times."""
+def paired(sending: Spool, receiving: Spool, notes: Notes) -> Iterator[tuple[Codes, list[Integers]]]:
+    """Pairs, some at a time: their flaws, and their positions at each end."""
     tolerance = _tolerance_ns(sending, receiving, notes)
     at = other_at = pairs = 0
     while at < len(sending) and other_at < len(receiving):
@@ -32,21 +32,27 @@ def paired(sending: Spool, receiving: Spool, notes: Notes) -> Iterator[Rows]:
         if not len(own):
             other_at += len(other) - 1
             continue
-        partner = nearest(stamps, own.time_ns)
-        close = np.abs(stamps[partner] - own.time_ns) <= tolerance
-        mutual = nearest(own.time_ns, stamps)[partner] == np.arange(len(own))
+        partner, close = _partners(own.time_ns, stamps, tolerance)
         # Rows that shared a stamp are told apart only by their order, which holds if both ends have as many.
-        found = np.flatnonzero(close & mutual & (own.crowd == other.crowd[partner]))
+        found = np.flatnonzero(close & (own.crowd == other.crowd[partner]))
+        if len(found):
+            if not pairs:
+                _note_skew(stamps[partner[found]] - own.time_ns[found], notes)
+            pairs += len(found)
+            flaw = np.where(own.flaw > 0, own.flaw, other.flaw[partner])
+            yield flaw[found], [at + found, other_at + partner[found]]
         at += len(own)
         other_at += int(partner[-1]) + int(len(found) > 0 and partner[found[-1]] == partner[-1])
-        if len(found):
-            first, second = own[found], other[partner[found]]
-            if not pairs:
-                _note_skew(stamps[partner[found]] - first.time_ns, notes)
-            pairs += len(found)
-            flaw = np.where(first.flaw > 0, first.flaw, second.flaw)
-            yield Rows(first.time_ns, np.hstack([first.values, second.values]), flaw, first.crowd)
     notes.drop("unpaired", len(sending) + len(receiving) - 2 * pairs)
+
+
+def _partners(own: Integers, other: Integers, tolerance: float) -> tuple[Integers, Flags]:
+    """Each stamp's nearest at the other end, and whether that is close and has none nearer."""
+    if np.array_equal(own, other[: len(own)]):
+        return np.arange(len(own)), np.ones(len(own), bool)
+    partner = nearest(other, own)
+    mutual = nearest(own, other)[partner] == np.arange(len(own))
+    return partner, mutual & (np.abs(other[partner] - own) <= tolerance)
 
 
 def _tolerance_ns(sending: Spool, receiving: Spool, notes: Notes) -> float:

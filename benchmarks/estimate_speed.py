@@ -8,10 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from benchmarks.opendss_lines import trials
 from benchmarks.timing import check, median_seconds
 from pmucal_gpu import calibrate
 from pmucal_gpu.scan.paper import jacobian
 from pmucal_gpu.simulate.plain import Scenario, simulate
+
+DAYS = 5
 
 
 def scenario(frames: int) -> Scenario:
@@ -24,6 +27,11 @@ def refining(frames: int) -> Callable[[], object]:
     return lambda: calibrate(recording, reference)
 
 
+def real_days(case: str) -> Callable[[], object]:
+    days = list(trials(case, DAYS, 0))
+    return lambda: [calibrate(day.recording, day.reference) for day in days]
+
+
 def main() -> bool:
     phasors = simulate(scenario(1800)).store.per_unit(scenario(1800).reference)
     h = jacobian(phasors).transpose(2, 0, 1).reshape(-1, 7)
@@ -34,10 +42,15 @@ def main() -> bool:
     for name, taken in seconds.items():
         print(f"{name}: {1e3 * taken:.1f} ms")
     pinv, *lines = seconds.values()
+    days = median_seconds(
+        {case: real_days(case) for case in ("day", "instrument", "abc", "abc_vt")}, rounds=3
+    )
+    print("A real day: " + ", ".join(f"{case} {1e3 * taken / DAYS:.0f} ms" for case, taken in days.items()))
     return all(
         [
             check("1,800 frames, times one pinv of H", 100 * lines[0] / pinv, at_most=150),
             check("ten times the frames, times the time", max(np.divide(lines[1:], lines[:-1])), at_most=10),
+            check("three phases, times one", max(days["abc"], days["abc_vt"]) / days["day"], at_most=10),
         ]
     )
 

@@ -28,15 +28,7 @@ def verdict_for(
     if status == "insufficient_data":
         return "This recording cannot show whether the instruments are healthy."
     if status == "healthy":
-        standard = (
-            "exact" if settings.accuracy_class == "ideal" else f"within class {settings.accuracy_class}"
-        )
-        instruments = (
-            f"VTs {standard} and CTs within class {settings.ct_class}"
-            if settings.ct_class
-            else f"instruments {standard}"
-        )
-        return f"No fault shows: the two ends agree as {instruments} would."
+        return f"No fault shows: the two ends agree as {_healthy_instruments(settings)} would."
     if status == "biased":
         return sentence(likeliest.description)
     gains = [finding.headline for finding in findings if finding.code == "negative_losses"]
@@ -52,6 +44,15 @@ def verdict_for(
     if fault := _one_phase_at_either_end(estimate):
         return _end_unknown(fault, estimate, line, names)
     return sentence(f"either {choices}" if len(rivals) > 1 else f"probably {choices}")
+
+
+def _healthy_instruments(settings: Settings) -> str:
+    def within(what: str, accuracy_class: str) -> str:
+        return f"exact {what}" if accuracy_class == "ideal" else f"{what} within class {accuracy_class}"
+
+    if settings.ct_class:
+        return f"{within('VTs', settings.accuracy_class)} and {within('CTs', settings.ct_class)}"
+    return within("instruments", settings.accuracy_class)
 
 
 def _end_unknown(fault: str, estimate: Estimate, line: Line, names: Names) -> str:

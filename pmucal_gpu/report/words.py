@@ -45,7 +45,7 @@ def sentences_of(result: Result) -> Sentences:
         if result.estimate and finding.level == "note" and finding.code in _SCAN_DOUBTS:
             doubts.append(finding)
         elif finding.headline == result.verdict:
-            remedies.append(finding.message[len(finding.headline) :].strip())
+            remedies.append(finding.detail)
         elif finding.message not in result.advice:
             findings.append(finding)
     advice = (*(change.description for change in result.changes), *remedies, *result.advice)

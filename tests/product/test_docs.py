@@ -12,7 +12,7 @@ from typer.main import get_command
 
 from pmucal_gpu import Line, Source, calibrate
 from pmucal_gpu.cli import app
-from tests.support import ROOT
+from tests.support import ROOT, pmucal
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE_LINE = Line(kv=500, r_ohm=2.1, x_ohm=45, b_us=550)
@@ -38,11 +38,13 @@ def test_the_examples_run(page, tmp_path):
                 text=True,
             )
             assert run.returncode == 0, run.stderr
-    if page.name == "README.md":
-        (shown,) = blocks(page, "text")
-        assert (
-            shown.splitlines()[0] == f"BIASED: {calibrate(ROOT / 'examples/line.csv', EXAMPLE_LINE).verdict}"
-        )
+
+
+def test_the_readme_shows_what_the_command_prints():
+    (command, *_), (shown,) = (blocks(ROOT / "README.md", language) for language in ("sh", "text"))
+    printed = pmucal(*command.split()[1:], cwd=ROOT, env=os.environ | {"COLUMNS": "100"}).stdout.splitlines()
+    for line in shown.splitlines():
+        assert line.strip() == "…" or line in map(str.rstrip, printed)
 
 
 def test_the_example_map_reads_the_example(tmp_path):

@@ -56,7 +56,11 @@ def of_suspects(
         headline = f"{amount} {'leaves' if load.value > 0 else 'enters'} the line between its ends."
         cause = "a tapped load, corona or leakage" if load.value > 0 else "a tapped generator"
         detail = f"That is {cause}, and the estimate allows for it.{doubt}"
-        return [Finding.stating("shunt_load", headline, detail)]
+        found = [Finding.stating("shunt_load", headline, detail)]
+        if chance < SURE and assessment.p_any_fault >= 0.5:
+            unsure = f"That rests on a tap on the line ({percent_chance(chance)})."
+            found.append(Finding.stating(RIVAL_CAUSE, unsure, "Without one, other instruments are to blame."))
+        return found
     if first.kind == TURNS_RATIO:
         ratio = estimate.equipment["ratio_pct"].value
         headline = (

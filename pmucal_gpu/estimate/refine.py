@@ -37,6 +37,7 @@ from pmucal_gpu.result import Evidence, Likelihood
 
 # CTs and VTs err by a ratio, so the offset model has to be about 400 times likelier to be chosen.
 _OFFSET_MARGIN = 6.0
+# In log evidence, for a term that few recordings need.
 _RARE_MARGIN = 5.0
 _USUAL_FREQUENCY_HZ = 60.0
 # Further than this from where it was made linear, a fit is made linear again.
@@ -77,7 +78,7 @@ def analyse(
         points, left = fit.model.points, fit.circuit.residuals(fit.model.points)
         daily = daily_terms(points, line, sizes, settings) + [failing_instruments(points)] * drifting
         fit = search.add_steps(converge(fit.model.having([*daily, *rain(points, left, sizes)]), fit))
-        fit = _with_likeliest(fit, [failing_instruments(points), varying_load(points, left)])
+        fit = _with_rare_term(fit, [failing_instruments(points), varying_load(points, left)])
     if settings.bias_model == "auto" and _favours_offsets(fit, line, settings):
         return analyse(seen, line, replace(settings, bias_model="offset"), frequency_hz, drifting=drifting)
     fit = fit.believing(line_terms(line, sizes, settings, seen.fine.phase_count))
@@ -131,7 +132,7 @@ def _steady_fit(seen: Reduction, line: Line, settings: Settings) -> tuple[Fit, S
     return fit.believing(resized), sizes
 
 
-def _with_likeliest(fit: Fit, rare: list[Term]) -> Fit:
+def _with_rare_term(fit: Fit, rare: list[Term]) -> Fit:
     """With the one of these rare slow terms that explains most, if any is called for."""
     rare = [term for term in rare if term.size and term.name not in fit.model]
     if not rare or not fit.may_hide_slow_misfit:

@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from pyarrow.parquet import ParquetWriter
+from pyarrow.parquet import write_table
 
 from benchmarks.fleet import note
 from benchmarks.timing import check
@@ -108,8 +108,7 @@ def write(folder: Path, form: Form, frames: int) -> list[Path]:
     paths = [folder / f"{end}{frames}.{form.suffix}" for end in ("sr" if form.ends_apart else "x")]
     if form.one_row_group:
         whole = pl.concat(tables(form, frames)).to_arrow()
-        with ParquetWriter(paths[0], whole.schema, use_dictionary=False) as writer:
-            writer.write_table(whole, row_group_size=frames)
+        write_table(whole, paths[0], row_group_size=frames, use_dictionary=False)
     elif form.suffix == "parquet":
         pl.concat(tables(form, frames)).write_parquet(paths[0])
     for path in paths if form.suffix == "csv" else ():

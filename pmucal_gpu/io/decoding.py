@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pmucal_gpu.common.errors import InputError
+from pmucal_gpu.common.errors import InputError, cause_of
 
 HEAD_BYTES = 1 << 18
 LONGEST_LINE_BYTES = 1 << 24
@@ -36,7 +36,7 @@ def reading(path: Path) -> Iterator[None]:
     except (gzip.BadGzipFile, EOFError, zlib.error):
         raise InputError(f"{path}: the gzip file is damaged or cut short.") from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+        raise InputError(f"{path}: cannot be read: {cause_of(error)}.") from None
 
 
 def leading_bytes(path: Path) -> bytes:

@@ -14,7 +14,7 @@ from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.io.cells import parse_number
 from pmucal_gpu.io.decoding import reading
-from pmucal_gpu.io.extraction import Extractor, FlagTally, UnreadableRows
+from pmucal_gpu.io.extraction import Extractor, FlagTally, UnreadableRows, note_dying_phases
 from pmucal_gpu.io.files import expand
 from pmucal_gpu.io.layout.detect import Layout
 from pmucal_gpu.io.layout.headings import has_type_row
@@ -35,6 +35,7 @@ MOST_ROWS = 2_000_000_000
 _ROUNDED_SHARE = 0.15
 # A file whose seconds count from its name may have lost its first frames, but not this many.
 _LATEST_START_S = 600
+_LAST_FRAMES = 3
 
 TerminalChooser = Callable[[Layout], Sequence[Terminal]]
 
@@ -177,7 +178,11 @@ def _read(
             "warning",
         )
     long = Extractor(export.first, terminals, clock, tally) if export.first.is_long else None
-    return _in_order(sorter, terminals, bool(clock.dated), long, notes)
+    found = _in_order(sorter, terminals, bool(clock.dated), long, notes)
+    note_dying_phases(
+        found.spool.read(max(len(found.spool) - _LAST_FRAMES, 0), len(found.spool)), terminals, notes
+    )
+    return found
 
 
 def _in_order(

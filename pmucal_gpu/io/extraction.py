@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress, islice
 
 import numpy as np
 import polars as pl
@@ -79,7 +80,8 @@ class FlagTally:
             if len(counts) >= _MOST_FLAG_VALUES:
                 self._meanings[key], self._revised = Interpretation(), True
                 message = f"The column {name!r} has too many different values for a flag, and was not used."
-                self._meanings[key].say("unused_flag", message, "warning")
+                if flag.kind != "unnamed":
+                    self._meanings[key].say("unused_flag", message, "warning")
         reasons = self._meanings[key].reasons
         codes = {cell: FLAWS.index(reasons[text]) for cell, text in spelled.items() if text in reasons}
         flaw = np.full(len(cells), codes.get(usual.item(), 0) if usual_count else 0, np.int32)
@@ -243,6 +245,24 @@ class Extractor:
                 len(garbled),
                 f"{self._table.path}, {place}: {text[int(garbled[0])][:60]!r} is not a time{hint}",
             )
+
+
+def note_dying_phases(last: Rows, terminals: Sequence[Terminal], notes: Notes) -> None:
+    """A phase that reads zero to the end, beside live ones, is a fault that must not pass for a gap."""
+    if not len(last) or (last.flaw != MISSING).any():
+        return
+    pairs = iter(last.values.T.reshape(-1, 2, len(last)))
+    for phasor in (phasor for terminal in terminals for phasor in (terminal.voltage, terminal.current)):
+        sizes = [
+            np.abs(pair[0]) if phasor.polar else np.hypot(*pair) for pair in islice(pairs, len(phasor.phases))
+        ]
+        if any((size > 0).all() for size in sizes):
+            for heading in compress(phasor.headings[::2], (not size.any() for size in sizes)):
+                message = (
+                    f"{heading!r} reads zero in the last frames, though the other phases do not, as with a "
+                    "blown fuse or a shorting link. Those frames were dropped."
+                )
+                notes.add("dead_phase", message, "warning")
 
 
 def value_flaws(values: Floats, terminals: Sequence[Terminal]) -> Codes:

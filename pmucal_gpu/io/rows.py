@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmucal_gpu.common.arrays import Flags, Floats, Integers
-from pmucal_gpu.common.errors import PmucalError
+from pmucal_gpu.common.errors import PmucalError, cause_of
 
 # Why a row is of no use. It keeps its place until the ends are paired, so that it is counted once.
 FLAWS = (
@@ -103,7 +103,7 @@ def _explaining_failure() -> Iterator[None]:
         yield
     except OSError as error:
         raise PmucalError(
-            f"A long recording is kept in the temporary folder, which failed: {error.strerror}. "
+            f"A long recording is kept in the temporary folder, which failed: {cause_of(error)}. "
             "Free some space there, or set TMPDIR to a larger disk."
         ) from None
 

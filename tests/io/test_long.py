@@ -17,6 +17,7 @@ from pmucal_gpu.io.notes import Notes
 from pmucal_gpu.io.rows import Rows, Spool
 from pmucal_gpu.io.timing.clock import Clock
 from pmucal_gpu.io.timing.dates import Calendar
+from tests.io import exports
 from tests.io.exports import ISO, MOMENTS, PLAIN, TRUE, both_columns, plain_rows, read, write
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -78,6 +79,22 @@ def test_blocks_parsed_in_threads_keep_their_order_and_line_numbers(tmp_path, mo
     assert recording.store.phasors == pytest.approx(np.delete(TRUE, 100, axis=1))
     assert [finding.code for finding in recording.findings] == ["unreadable_rows"]
     assert "line 102" in recording.findings[0].message
+
+
+@pytest.mark.parametrize(("stop", "named"), [(None, ["'vs_c_mag_v'"]), (110, [])])
+def test_a_phase_that_dies_for_good_is_named(tmp_path, stop, named):
+    phases = np.array([exports.three_phases(phasor) for phasor in TRUE])
+    phases[0, 2, 100:stop] = 0
+    header = [
+        f"{name}_{phase}_{part}"
+        for name, unit in (("vs", "v"), ("vr", "v"), ("is", "a"), ("ir", "a"))
+        for phase in "abc"
+        for part in (f"mag_{unit}", "ang_deg")
+    ]
+    columns = [part for phasor in phases.reshape(12, -1) for part in exports.polar(phasor)]
+    recording = read(write(tmp_path / "a.csv", ["time", *header], *exports.rows_of(ISO, *columns)))
+    assert recording.dropped == {"missing": (stop or 120) - 100}
+    assert [each.message.split()[0] for each in recording.findings if each.code == "dead_phase"] == named
 
 
 def test_blas_gets_its_threads_back_when_the_last_of_overlapping_callers_leaves():

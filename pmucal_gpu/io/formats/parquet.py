@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
@@ -9,12 +10,13 @@ import polars as pl
 from pmucal_gpu.common.errors import InputError
 from pmucal_gpu.common.threads import ahead, thread_count
 from pmucal_gpu.io.decoding import reading
-from pmucal_gpu.io.formats.table import Block, Column, SlicedTable
+from pmucal_gpu.io.formats.table import SAMPLE_ROWS, Block, Column, SlicedTable
 
 # Polars holds a whole row group of each column that it reads. Fewer cells do not repay importing Arrow.
 _FEWEST_STREAMED_CELLS = 1 << 22
 _BATCH_CELLS = 1 << 20
-_BUFFER_BYTES = 1 << 20
+_BUFFER_BYTES = 1 << 18
+_SAMPLED_AT_ONCE = 32
 
 
 class ParquetTable(SlicedTable):
@@ -32,6 +34,9 @@ class ParquetTable(SlicedTable):
             if not kind.is_nested() and kind != pl.Binary
         ]
         super().__init__(path, [Column(name.strip()) for _, name in self._kept])
+        self._is_long = self.height * len(self.columns) >= _FEWEST_STREAMED_CELLS
+        # Arrow's reading of the footer, which is large for a wide file.
+        self._metadata: object = None
 
     def cells(self, columns: Sequence[int], start: int, stop: int) -> dict[int, pl.Series]:
         chosen = pl.nth([self._kept[column][0] for column in columns])
@@ -42,26 +47,39 @@ class ParquetTable(SlicedTable):
 
     def blocks(self, numbers: Sequence[int], others: Sequence[int]) -> Iterator[Block]:
         columns = sorted({*numbers, *others})
-        if self.height * len(columns) < _FEWEST_STREAMED_CELLS:
+        if not self._is_long:
             yield from super().blocks(numbers, others)
             return
         row = 0
-        for batch in self._batches(columns, _BATCH_CELLS // max(len(columns), 8) + 1):
-            cells = {column: batch[self._kept[column][1]] for column in columns}
-            yield Block(cells, self.first_row + row, (row + len(batch)) / self.height)
-            row += len(batch)
+        for cells in ahead(self._batches(columns, _BATCH_CELLS // max(len(columns), 8) + 1)):
+            count = len(cells[columns[0]])
+            yield Block(cells, self.first_row + row, (row + count) / self.height)
+            row += count
 
-    def _batches(self, columns: Sequence[int], rows: int) -> Iterator[pl.DataFrame]:
+    @cached_property
+    def _first_cells(self) -> dict[int, pl.Series]:
+        every = range(len(self.columns))
+        if not self._is_long:
+            return super()._first_cells
+        # Each open column holds a page.
+        groups = (every[at : at + _SAMPLED_AT_ONCE] for at in every[::_SAMPLED_AT_ONCE])
+        return {at: own for group in groups for at, own in next(self._batches(group, SAMPLE_ROWS)).items()}
+
+    def _batches(self, columns: Sequence[int], rows: int) -> Iterator[dict[int, pl.Series]]:
         from pyarrow import ArrowException
         from pyarrow.parquet import ParquetFile
 
-        names = [self._kept[column][1] for column in columns]
+        names = {column: self._kept[column][1] for column in columns}
         with (
             _refusing_damage(self.path, ArrowException, OSError),
-            ParquetFile(self.path.absolute(), buffer_size=_BUFFER_BYTES, pre_buffer=False) as file,
+            ParquetFile(
+                self.path.absolute(), metadata=self._metadata, buffer_size=_BUFFER_BYTES, pre_buffer=False
+            ) as file,
         ):
-            batches = file.iter_batches(rows, columns=names, use_threads=thread_count() > 1)
-            yield from map(pl.DataFrame, ahead(batches))
+            self._metadata = file.metadata
+            for batch in file.iter_batches(rows, columns=[*names.values()], use_threads=thread_count() > 1):
+                frame = pl.DataFrame(batch)
+                yield {column: frame[name] for column, name in names.items()}
 
 
 @contextmanager

@@ -25,6 +25,7 @@ from pmucal_gpu.options.source import Source
 from pmucal_gpu.result import Estimate, Explanation, FrameCounts, Result, Span
 
 _HARMLESS_DIFFERENCE = 0.002
+_LACKS = ("single_phase", "missing_phase", "dead_phase")
 _CHOICES = ("sending", "receiving", "map")
 
 
@@ -100,6 +101,12 @@ def _read(source: Source, result: Result, progress: Progress) -> Recording:
     findings = tuple(finding for finding in recording.findings if finding.code not in explained)
     if fault := next((finding for finding in findings if finding.level == "mismatch"), None):
         raise InputError(f"{recording.name}: does not fit the line that was calibrated. {fault.message}")
+    lack = next((finding for finding in findings if finding.code in _LACKS), None)
+    if lack and result.estimate and result.estimate.phases:
+        raise InputError(
+            f"{recording.name}: lacks a phase that was calibrated, so each correction cannot meet its own "
+            f"instrument. Export all three phases, or calibrate this recording. {lack.message}"
+        )
     return replace(recording, findings=findings)
 
 

@@ -1,4 +1,4 @@
-"""Which biases hold when: the chosen explanation's now, and the windows' own before a change."""
+"""Which biases hold when: the chosen explanation's now, and earlier ones before a step or a drift."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,6 +19,9 @@ from pmucal_gpu.result import SURE, SUSPECT, Change, Estimate, Explanation, Resu
 
 # Seconds since 1970 are coarser than a stamp, and the first frame after a step must not fall before it.
 _SLACK_S = 1e-4
+_DAY_S = 86400
+# A drift is followed in this many stairs.
+_STAIRS = 32
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,8 @@ class Schedule:
 
     @classmethod
     def of(cls, result: Result, estimate: Estimate, chosen: Explanation) -> Self:
-        changes = [change for change in result.changes if change.channels]
-        edges = sorted({edge for change in changes for edge in _edges(change, result.windows)})
+        spells = [_edges(change, result.windows) for change in result.changes if change.channels]
+        edges = sorted({edge for spell in spells for edge in np.linspace(*spell, _STAIRS + 1).tolist()})
         periods = [
             _period(start, stop, result, estimate, chosen)
             for start, stop in pairwise([-math.inf, *edges, math.inf])
@@ -102,45 +105,65 @@ class Schedule:
         return np.concatenate(true, axis=-1) * bases
 
 
-def _edges(change: Change, windows: Sequence[Window]) -> list[float]:
-    """The times that part what came before a change from what came after. It is over at the last."""
+def _edges(change: Change, windows: Sequence[Window]) -> tuple[float, float]:
+    """When a change began, and when it was over."""
+    span, last = windows[change.window].span, windows[-1].span
     if change.kind == "drift":
-        return [window.span.start_s for window in windows[change.window :]]
-    if change.time_s is not None:
-        return [change.time_s]
-    span = windows[change.window].span
-    return [span.start_s, span.end_s + 2 * _SLACK_S]
+        start_s = (span.start_s + span.end_s) / 2 if change.time_s is None else change.time_s
+        if not change.rate_per_day:
+            return start_s, (last.start_s + last.end_s) / 2
+        return start_s, start_s + _DAY_S * change.size / change.rate_per_day
+    if change.time_s is None:
+        return span.start_s, span.end_s + 2 * _SLACK_S
+    return change.time_s, change.time_s
 
 
 def _period(start_s: float, stop_s: float, result: Result, estimate: Estimate, chosen: Explanation) -> Period:
-    unplaced = {change.window for change in result.changes if change.kind == "step" and change.time_s is None}
+    """A window misjudges a bias that moves within it, so a drift is taken as a straight line."""
+    bias, moved, bounds = dict(chosen.bias), set(), [-math.inf, math.inf]
+    for change in (change for change in result.changes if change.channels):
+        began_s, over_s = _edges(change, result.windows)
+        drifter = _drifter(change, estimate, chosen) if change.kind == "drift" else None
+        bounds += [] if drifter else [began_s, over_s]
+        if start_s < over_s and drifter:
+            to_come = change.size * np.interp((start_s + stop_s) / 2, (began_s, over_s), (1, 0))
+            for name in _moved([drifter], chosen):
+                if CHANNEL_BY_NAME[name].end == _end(drifter):
+                    bias[name] -= to_come if _end(drifter) == "s" else -to_come
+        elif start_s < over_s:
+            moved |= {*_moved(change.channels, chosen)}
+    from_s, to_s = max(at for at in bounds if at <= start_s), min(at for at in bounds if at >= stop_s)
+    changing = [_edges(change, result.windows) for change in result.changes if change.channels]
     windows = [
         window
-        for position, window in enumerate(result.windows)
-        if start_s - _SLACK_S <= window.span.start_s <= window.span.end_s < stop_s
+        for window in result.windows
+        if from_s - _SLACK_S <= window.span.start_s <= window.span.end_s < to_s
         and window.status in ("healthy", "biased", "ambiguous")
-        and position not in unplaced
+        and (from_s, to_s) not in changing
     ]
-    bias, unknown = dict(chosen.bias), []
-    for change in result.changes:
-        if not change.channels or _edges(change, result.windows)[-1] <= start_s:
-            continue
-        if change.kind == "drift" and windows and all(_has_ended(change, w, estimate) for w in windows):
-            continue
-        for name in _moved(change, chosen):
-            then = _bias_then(name, windows)
-            bias[name] = then or 0.0
-            unknown += [name] if then is None else []
-    return Period(start_s, bias, tuple(dict.fromkeys(unknown)))
+    then = {name: _bias_then(name, windows) for name in bias if name in moved}
+    unknown = tuple(name for name, value in then.items() if value is None)
+    return Period(start_s, bias | {name: value or 0.0 for name, value in then.items()}, unknown)
 
 
-def _has_ended(drift: Change, window: Window, estimate: Estimate) -> bool:
-    then = (window.disagreement | window.phase_disagreement).get(drift.quantity)
+def _drifter(drift: Change, estimate: Estimate, chosen: Explanation) -> str | None:
+    """If the drift made the fault, the candidate that the explanation blames. Else one that has no rival."""
     now = (estimate.disagreement | (estimate.phases or estimate).disagreement).get(drift.quantity)
-    return then is not None and now is not None and abs(then.value - now.value) < 0.1 * abs(drift.size)
+
+    def blame(mover: str) -> float:
+        own = [name for name in _moved([mover], chosen) if CHANNEL_BY_NAME[name].end == _end(mover)]
+        return min((abs(chosen.bias[name]) for name in own), default=0)
+
+    if now and abs(now.value - drift.size) < abs(drift.size) / 2:
+        return next((mover for mover in drift.channels if blame(mover) > abs(drift.size) / 2), None)
+    return drift.channels[0] if len(drift.channels) == 1 else None
 
 
-def _moved(change: Change, chosen: Explanation) -> list[str]:
+def _end(mover: str) -> str:
+    return CLOCK_ENDS.get(mover) or CHANNEL_BY_NAME[mover].end
+
+
+def _moved(movers: Sequence[str], chosen: Explanation) -> list[str]:
     """Both ends' channels of the kind that moved, since the explanation may blame either."""
 
     def moves(mover: str, name: str) -> bool:
@@ -151,7 +174,7 @@ def _moved(change: Change, chosen: Explanation) -> list[str]:
         alike = (named.quantity, named.part) == (channel.quantity, channel.part)
         return alike and (named.phase == channel.phase or not named.phase or not channel.phase)
 
-    return [name for name in chosen.bias if any(moves(mover, name) for mover in change.channels)]
+    return [name for name in chosen.bias if any(moves(mover, name) for mover in movers)]
 
 
 def _bias_then(name: str, windows: Sequence[Window]) -> float | None:

@@ -178,6 +178,21 @@ def test_frames_before_a_step_do_not_get_the_later_correction(tmp_path, origin_s
     np.testing.assert_allclose(written(tmp_path), true, rtol=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("fault", "hours", "multiples"),
+    [("ct", (0, 24), (0, 2)), ("ct", (6, 14), (0, 2)), ("vt", (4, 20), (2, 0)), ("clock", (8, 24), (0, 2))],
+)
+def test_each_frame_of_a_drift_gets_the_correction_of_its_time(tmp_path, fault, hours, multiples):
+    true = day()
+    values = true * measured(1, fault) ** np.interp(SECONDS / 3600, hours, multiples)
+    source = export(tmp_path, values, seconds=MIDNIGHT_S + SECONDS)
+    result = calibrate(source, LINE, Settings(trust=FAULTS[fault][1], window="2h", grid=5))
+    assert [change.kind for change in result.changes] == ["drift"]
+    assert "bias_changed" in codes(apply_corrections(result, source, tmp_path / "out.csv"))
+    # Its start is known only to half a window.
+    np.testing.assert_allclose(written(tmp_path), true, rtol=5e-3)
+
+
 def saved(path, phases):
     write_recording(three.from_arrays(phases), path)
     return path
@@ -221,6 +236,13 @@ def test_phases_on_one_side_only_give_the_positive_sequence(tmp_path, by_phase):
         frames = frames_of(read(tmp_path / "out.csv", line=three.LINE))
         assert frames.phases is None
         assert error(frames.phasors, (three.in_volts(true) / three.ABC).mean(axis=1)) < 3e-3
+
+
+def test_a_file_that_lacks_a_calibrated_phase_is_refused(tmp_path, by_phase):
+    phases = with_fault(three.three_phases(60))
+    phases[:, 0] = 0
+    with pytest.raises(InputError, match="lacks a phase"):
+        apply_corrections(by_phase, saved(tmp_path / "in.csv", phases), tmp_path / "out.csv")
 
 
 def test_a_phase_that_was_repaired_is_corrected_until_then(tmp_path):

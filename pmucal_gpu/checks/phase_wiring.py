@@ -32,6 +32,11 @@ _EVEN_VOLTAGES = 0.2
 # A light load's currents may be as uneven as they like. From this size on they are not.
 _LOADED_A = 100
 _EVEN_CURRENTS, _UNEVEN_CURRENTS = 0.2, 0.6
+# A whole set that is measured out of the line is a convention, which is mended later.
+_CONVENTIONS = ((), ("ir",))
+_FEWEST_LATE_FRAMES = 12
+# What six digits leave of a sum that is zero. Any instrument's noise is more.
+ROUNDING = 5e-6
 
 Phases = Mapping[str, Complexes]
 
@@ -61,8 +66,24 @@ class _Fault:
 
 def miswiring(phases_pu: Phases, line: Line, places: Mapping[str, str]) -> list[str]:
     """A sentence for each fault among the instruments that have three phases. `places` names the ends."""
+    sentences = _sentences(phases_pu, line, places)
+    if sentences or (len(phases_pu) == len(PHASORS) and not _balances(phases_pu, line)):
+        return sentences
+    # A fuse that blew late in the recording would pass for outliers, and it is still blown.
+    last = {name: own[:, -max(own.shape[1] // 16, _FEWEST_LATE_FRAMES) :] for name, own in phases_pu.items()}
+    return [f"{sentence} That began during the recording." for sentence in _sentences(last, line, places)]
+
+
+def residual(phases: Complexes) -> Floats:
+    """Each frame's zero sequence, as a share of the phases' size."""
+    return np.asarray(np.abs(phases.sum(axis=0)) / np.abs(phases).sum(axis=0))
+
+
+def _sentences(phases_pu: Phases, line: Line, places: Mapping[str, str]) -> list[str]:
     faults = []
     for name in (name for name in VOLTAGES if name in phases_pu):
+        if _are_between_phases(phases_pu[name]):
+            return [f"The voltages at {places[name[1]]} are labelled as phases, but measured between phases."]
         own, phases_pu = _voltage_faults(name, phases_pu)
         if min(_unbalance(phases_pu[name], rotation) for rotation in ("abc", "acb")) > _EVEN_VOLTAGES:
             return [f"The three voltages at {places[name[1]]} do not lie 120° apart, at one size."]
@@ -83,6 +104,12 @@ def miswiring(phases_pu: Phases, line: Line, places: Mapping[str, str]) -> list[
             "balance, though those of the other phases do."
         )
     return sentences
+
+
+def _are_between_phases(voltages: Complexes) -> bool:
+    """Phase voltages that an export multiplied by √3 still have their zero sequence."""
+    high = abs(middle(np.abs(voltages[0])) / math.sqrt(3) - 1) < _EVEN_VOLTAGES
+    return high and middle(residual(voltages)) < ROUNDING < _unbalance(voltages, rotation_of(voltages)) / 10
 
 
 def _voltage_faults(name: str, phases: Phases) -> tuple[list[_Fault], Phases]:
@@ -140,18 +167,19 @@ def _misfit(phases: Phases, line: Line, flips: Iterable[tuple[str, ...]]) -> Mis
 def _current_faults(phases: Phases, line: Line) -> list[_Fault]:
     """However uneven the load, what enters a phase at one end leaves it at the other."""
     rotation = rotation_of(phases["vs"])
-    # A whole set that is measured out of the line is a convention, which is mended later.
-    conventions = [_flipped(phases, flip) for flip in ((), ("ir",))]
+    conventions = [_flipped(phases, flip) for flip in _CONVENTIONS]
     for given in conventions:
         if _balance_misfits(given, line).max() < 1:
             return _uneven_load(CURRENTS, _through(given), rotation, line)
     suspects = [*_rewirings(("is",)), *_rewirings(("ir",)), *_rewirings(CURRENTS)]
     tried = [(fault, fault.undone(given)) for given, fault in product(conventions, suspects)]
     tried += [pair for given in conventions for pair in _wrong_ratios(given)]
+    # A mend must do more than bring a misfit just within bounds.
+    bound = min(1, *(_balance_misfits(given, line).max() / 2 for given in conventions))
     fitting = [
         (fault, _unevenness(mended), _misfit(mended, line, [(), CURRENTS]).cost)
         for fault, mended in tried
-        if _balance_misfits(mended, line).max() < 1
+        if _balance_misfits(mended, line).max() < bound
     ]
     if not fitting:
         return []
@@ -216,6 +244,10 @@ def _balance_misfits(phases: Phases, line: Line) -> Floats:
     current = np.maximum(np.abs(phases["is"]), np.abs(phases["ir"]))
     allowed = 0.09 * current + 0.15 * np.minimum(charging, 2 * parameters_pu(line)[2]) + LARGEST_OFFSET_PU
     return np.median(np.abs(_imbalance(phases)) / allowed, axis=1)
+
+
+def _balances(phases: Phases, line: Line) -> bool:
+    return any(_balance_misfits(_flipped(phases, flip), line).max() < 1 for flip in _CONVENTIONS)
 
 
 def _through(phases: Phases) -> Complexes:

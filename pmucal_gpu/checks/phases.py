@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmucal_gpu.checks.misfit import add_mismatch, has_mismatch, live_frames, middle
-from pmucal_gpu.checks.phase_wiring import miswiring
+from pmucal_gpu.checks.phase_wiring import ROUNDING, miswiring, residual
 from pmucal_gpu.common.arrays import Complexes
 from pmucal_gpu.common.text import listed
 from pmucal_gpu.io.notes import Notes
@@ -62,8 +62,25 @@ def check_phases(
             "Check the unit and the scaling of each."
         )
         notes.add("phases_unused", message, "warning")
-        return mapped(store, lambda frames: replace(frames, phases=None))
-    return store
+    elif not has_mismatch(notes) and (derived := _derived(whole, recording.places)):
+        message = (
+            f"The three {derived} add up to exactly zero, so they are not three measurements, and the phases "
+            "were left out. The line's unbalance may pass for a bias."
+        )
+        notes.add("missing_phase", message, "warning")
+        notes.add("rival_cause", "The same data could come from the phase that is not measured.", "warning")
+    else:
+        return store
+    return mapped(store, lambda frames: replace(frames, phases=None))
+
+
+def _derived(whole: Mapping[str, Complexes], places: Mapping[str, str]) -> str:
+    """The phasors, if any, that a PMU made up from one or two, unlike those at the other end."""
+    for names, kind in _KINDS.items():
+        for own, other in (names, names[::-1]):
+            if middle(residual(whole[own])) < ROUNDING < middle(np.abs(np.diff(residual(whole[other])))) / 2:
+                return f"{kind} at {places[own[1]]}"
+    return ""
 
 
 def _like_with_like(

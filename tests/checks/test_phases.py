@@ -128,6 +128,34 @@ def test_a_fault_of_one_instrument_is_named_with_its_phase_and_station(instrumen
         assert faults(phases) == [f"Phases {pair} of the {kind}s at {place} are swapped."]
 
 
+@pytest.mark.parametrize(
+    ("instrument", "factor", "words"),
+    [(VS, 0.01, "C VT at OAK reads next to nothing"), (IR, -1, "C CT at ELM has its polarity reversed")],
+)
+def test_a_fault_that_begins_late_is_not_taken_for_outliers(instrument, factor, words):
+    phases = three_phases()
+    phases[instrument, 2, -30:] *= factor
+    (found,) = faults(phases)
+    assert words in found and found.endswith("began during the recording.")
+
+
+def test_voltages_between_phases_are_not_blamed_on_a_ct():
+    phases = three_phases(45)
+    phases[VR] -= phases[VR, [1, 2, 0]]
+    assert faults(phases) == ["The voltages at ELM are labelled as phases, but measured between phases."]
+    assert not faults(three_phases(45) * np.array([3**0.5, 3**0.5, 1, 1])[:, None, None])
+
+
+@pytest.mark.parametrize("instrument", [VR, IS])
+def test_phases_that_the_pmu_made_up_accuse_no_instrument(instrument):
+    phases = three_phases(stray_amps=20)
+    a, b, _ = phases[instrument]
+    phases[instrument] = a * ABC if instrument == VR else [a, b, -a - b]
+    result = calibrate(from_arrays(phases), LINE, Settings(grid=3))
+    assert "exactly zero" in message(result, "missing_phase")
+    assert result.status != "biased" and result.estimate.phases is None
+
+
 @pytest.mark.parametrize("amps", [600, 25])
 @pytest.mark.parametrize("labels", ["ACB", "BAC", "CBA", "BCA", "CAB"])
 def test_ends_that_are_labelled_differently(labels, amps):

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import takewhile
 
@@ -46,16 +46,13 @@ _PHASES = {
     "l1": "a",
     "l2": "b",
     "l3": "c",
-    "an": "a",
-    "bn": "b",
-    "cn": "c",
     "ph": "",
 }
 # VAPM and I1WPM are SEL's: phase, input, then PM. VPHM is openPDC's.
 _CODE = re.compile(
     r"(?P<quantity>voltage|volt|tens[aã]o|tensi[oó]n|spannung|current|curr|cur|corri?ente|courant|strom|v|i|"
     r"u(?![srtpnyz]$))"
-    r"(?P<phase>ab|bc|ca|[abc]n|l[123]|pos|neg|zero|ph|[abc](?=1$)|[abcrystpnz0123])?(?:(?<=[abc])1$)?"
+    r"(?P<phase>ab|bc|ca|l[123]|pos|neg|zero|ph|[abcrystpnz0123])?(?:(?<=[abc])[1g]$|(?<=[abc123])n|(?<=l[123])e$)?"
     rf"(?:(?P<input>[lswxyz])?pm)??(?P<part>{'|'.join(_PARTS)})?(?P<unit>kv|deg|rad)?"
 )
 _SPELLED_PHASE = re.compile(
@@ -71,6 +68,8 @@ _TESTER = re.compile(r"(.*?) ?(Voltage|Current)\d+ (Angle|Magnitude) (.+)", re.I
 _COUNTED = re.compile(r"(.*?)(?<![^\W_])([vi](?:[abc]|[012]_))([1-9])_([ma])", re.IGNORECASE)
 # A micro-PMU calls its voltages L1 to L3, and its currents C1 to C3.
 _MICRO_PMU = re.compile(r"(.*?)[\W_]*(?<![^\W_])([LC])([123])[\W_]?(MAG|ANG)\w*", re.IGNORECASE)
+# Labels that count only where a heading makes no other sense, since IV and IX are numerals too.
+_RARE_PHASE = re.compile(r"(?<![^\W_])([VUI])(?:([UVWX48])|([ABC])([2-9WXYZ]))(?![^\W_])", re.IGNORECASE)
 _WORD = re.compile(
     r"k[VA](?![a-z])|°|[^\W_]+?(?:(?<=[a-z])(?=[A-Z])|(?<=[A-Z0-9])(?=[A-Z][a-z]{2})|(?![^\W_]))"
 )
@@ -178,8 +177,9 @@ def signal_of(heading: str, final_a_is_amps: bool = True) -> Signal:
         if not plain[5] or fits(unit, quantity, part):
             return Signal(end, quantity, phase, part, unit)
     unit = phase = ""
-    if (bracket := re.search(r"[(\[][^()\[\]]*[)\]]$", text)) and (unit := unit_of(bracket[0])):
-        text = text[: bracket.start()]
+    if bracket := re.search(r"[(\[]([^()\[\]]*)[)\]]$", text):
+        unit = unit_of(bracket[0]) if final_a_is_amps or bracket[1].lower() != "a" else ""
+        text = text[: bracket.start()] if unit else text
     if spelled := _SPELLED_PHASE.search(text):
         phase = next(filter(None, spelled.groups())).lower().replace("+", "p")
         text = f"{text[: spelled.start()]} {text[spelled.end() :]}"
@@ -195,6 +195,11 @@ def signal_of(heading: str, final_a_is_amps: bool = True) -> Signal:
     if micro := _MICRO_PMU.fullmatch(text):
         quantity, part = "v" if micro[2] in "Ll" else "i", micro[4].lower()
         return Signal(micro[1], quantity, "abc"[int(micro[3]) - 1], part, unit * fits(unit, quantity, part))
+    if rare := _RARE_PHASE.search(text):
+        signal = signal_of(f"{text[: rare.start()]}{rare[1]}{text[rare.end() :]} {unit}".strip())
+        if signal.quantity:
+            stem = f"{signal.stem} {rare[4] or ''}".strip()
+            return replace(signal, stem=stem, phase=(rare[2] or rare[3]).lower())
     return Signal(heading)
 
 

@@ -18,26 +18,29 @@ _TRIGGER, _NEW_CONFIGURATION, _TIME_CODE, _UNLOCKED, _TRIGGER_REASON = 0x0800, 0
 # The worst codes that promise 10 µs, in the status word and in the time stamp. The next allows 2°.
 _WORST_TIME_CODE, _WORST_STAMP_CODE = 3, 5
 _OPC_GOOD = 192
+# A few different numbers are codes. Many are a measurement.
+_MOST_CODES = 8
 
 # Each word's kind of flag, and why a frame that fails it is dropped. The first that a name holds counts.
 _KEYWORDS = {
     spelling: meaning
     for meaning, spellings in {
         ("time_quality", TIME_ERROR): "tq timequality clockquality",
-        ("bad", NOT_IN_SYNC): "unlock unlocked unsync unsynced unsynchronized unsynchronised holdover",
+        ("bad", NOT_IN_SYNC): "unlock unlocked unsync unsynced unsynchronized unsynchronised holdover "
+        "freewheel",
         ("bad", "status_refilled"): "missing faltante fill filled refilled backfilled gap interpolated "
         "estimated substituted imputed padded inserted repeated synthetic interpolado",
         ("bad", BAD_DATA): "error errors err bad invalid fail failed failure suspect questionable uncertain "
-        "stale corrupt discarded testmode erro erreur fehler",
+        "stale corrupt discarded exclude excluded outlier dropout timeout testmode erro erreur fehler",
         ("bad", MODIFIED): "modified",
         ("bad", _BITS[0x1000]): "arrival",
-        ("good", NOT_IN_SYNC): "lock locked synced synched synchronized synchronised tsok",
+        ("good", NOT_IN_SYNC): "lock locked synced synched synchronized synchronised tsok sincronizado",
         ("good", BAD_DATA): "ok good healthy normal usable reliable pmdok",
         # C37.118 calls two bits "PMU sync" and "data valid", and sets them where that is not so.
         ("good_or_bit", NOT_IN_SYNC): "sync synch",
         ("good_or_bit", BAD_DATA): "valid validity dtvld health",
         ("grade", BAD_DATA): "quality qual qf qualidade lstate alarm",
-        ("word", BAD_DATA): "status stat sf flag flags",
+        ("word", BAD_DATA): "status stat sts sf flag flags pmstat statut statuswort estado stato",
     }.items()
     for spelling in spellings.split()
 }
@@ -49,7 +52,7 @@ _FLAG_WORD = re.compile(
 )
 _YES = re.compile(r"[-+]?1|true|t|yes|y|on|x|\*+|sim|si|ja|oui|wahr|vrai")
 _NO = re.compile(r"0|false|f|no|n|off|n[aã]o|nein|non|falsch|faux")
-_DIGITS = re.compile(r"(?:0x|\$|#|16#)([0-9a-f]{1,8})|([0-9a-f]{1,8})h|(-?[0-9]{1,10})|([0-9a-f]{1,8})")
+_DIGITS = re.compile(r"(?:0x|&h|\$|#|16#)([0-9a-f]{1,8})|([0-9a-f]{1,8})h|(-?[0-9]{1,10})|([0-9a-f]{1,8})")
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,8 @@ class Flag:
     """A column that says whether a frame can be trusted."""
 
     column: int
-    # "word" for that of C37.118, "time_quality", "grade" for a historian's own scale, or what a cell that is
-    # set says of its frame: "good", "bad" or "good_or_bit".
+    # "word" for that of C37.118, "time_quality", "grade" for a historian's own scale, "unnamed" for a
+    # column that only looks like a flag, or what a set cell says of its frame: "good", "bad", "good_or_bit".
     kind: str
     reason: str = BAD_DATA
     # Whether a format or a map states the kind, and the cells are plain numbers.
@@ -101,7 +104,9 @@ def _meaning_of(parts: list[str]) -> tuple[str, str] | None:
     if re.search(r"(time|clock)qual", "".join(parts)):
         return _KEYWORDS["tq"]
     if not (keyword := next((keyword for keyword in _KEYWORDS if keyword in parts), None)):
-        return None
+        return (
+            _KEYWORDS["unlock"] if {"gps", "clock"} & {*parts} and {"no", "loss", "lost"} & {*parts} else None
+        )
     kind, reason = _KEYWORDS[keyword]
     if reason == BAD_DATA and any(_KEYWORDS[part][1] == NOT_IN_SYNC for part in parts if part in _KEYWORDS):
         reason = NOT_IN_SYNC
@@ -114,6 +119,8 @@ def _meaning_of(parts: list[str]) -> tuple[str, str] | None:
 def interpret(flag: Flag, name: str, counts: Mapping[str, int], base: str | None) -> Interpretation:
     """What a flag's values mean, judged by all of them together. `counts` are of cells in lower case."""
     result = Interpretation()
+    if flag.kind == "unnamed" and not 1 < sum(not is_missing(cell) for cell in counts) <= _MOST_CODES:
+        return result
     # "Bad: no status" is bad.
     said = {cell: flag_named(0, re.split(r"[:(,;]| - ", cell)[0], anywhere=True) for cell in counts}
     worded = {cell: named[0] for cell, named in said.items() if named and named[0].kind not in _READERS}
@@ -126,7 +133,7 @@ def interpret(flag: Flag, name: str, counts: Mapping[str, int], base: str | None
         result.say(
             "unused_flag",
             f"The column {name!r} looks like a quality flag, but holds {shown}, which drop no frame. "
-            "If it marks bad frames, give it as `drop_if` or `keep_if` with --map.",
+            "If it marks bad frames, give it as `status`, `drop_if` or `keep_if` with --map.",
             "warning" if len(counts) > 1 else "note",
         )
     unmarked = [cell for cell in (*worded, *rest) if cell not in result.reasons]
@@ -173,7 +180,7 @@ def _read_words(
         result.say("status_constant", f"{name!r} marks a trigger or a new configuration on every frame.")
     # Flags such as 0 and 1, or OPC's 192 and 0, pass for harmless words, but no PMU sends them so.
     harmless = {cell: word for cell, word in found.items() if not _reason(word)}
-    foreign = {cell for cell, word in harmless.items() if _has_stray_reason(word)}
+    foreign = {cell for cell, word in harmless.items() if _has_stray_reason(word) or word > 0xFFFF}
     if {0, _OPC_GOOD} <= {*harmless.values()}:
         foreign = {*harmless}
     return found.keys() - foreign
@@ -249,8 +256,7 @@ def _read_switches(
     flag: Flag, name: str, counts: Mapping[str, int], base: str | None, result: Interpretation
 ) -> Iterable[str]:
     unset = [cell for cell in counts if _NO.fullmatch(cell)]
-    # A few numbers beside 0 are the codes of errors. Many are a measurement.
-    coded = flag.certain or (flag.kind == "bad" and unset and len(counts) <= 8)
+    coded = flag.certain or (flag.kind == "bad" and unset and len(counts) <= _MOST_CODES)
     is_set = [c for c in counts if _YES.fullmatch(c) or (coded and c not in unset and _word(c, 10))]
     if any(_word(cell, 10) for cell in counts.keys() - {*is_set, *unset}):
         return ()
@@ -272,4 +278,4 @@ def _read_switches(
     return [*is_set, *unset]
 
 
-_READERS = {"word": _read_words, "time_quality": _read_codes, "grade": _read_grades}
+_READERS = {"word": _read_words, "time_quality": _read_codes, "grade": _read_grades, "unnamed": _read_grades}

@@ -33,8 +33,8 @@ _SEQUENCES = {"+": "p", "-": "n"}
 _QUANTITIES = {"V": "v", "kV": "v", "A": "i", "kA": "i"}
 # The schema's names for the bits of the status word, lowest first.
 _BIT_NAMES = "TRG1 TRG2 TRG3 TRG4 UNLK1 UNLK2 SEC1 SEC2 SEC3 SEC4 CFGCH PMUTR SORT SYNC PMUERR DTVLD"
-_STATUS_BIT = r"[\W_]*(?<![a-z])stat(?:us)?(?:[\W_]*bit)?"
-_TIME = re.compile(r"(\d\d?):(\d\d?):(\d\d?)(?:([.,:]?)(\d+))? ?([ap]m)?", re.IGNORECASE)
+_STATUS_BIT = r"[\W_]*(?<![a-z])stat(?:us)?(?:[\W_]*b(?:it)?(?=[\W_]*\d))?"
+_TIME = re.compile(r"(\d\d?)[:.](\d\d?)(?:[:.](\d\d?)(?:([.,:]?)(\d+))?)?[.,]? ?([ap]m|z)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -90,13 +90,14 @@ def _start(
     if not time and (joined := re.fullmatch(r"(.*?)[T ]+(\d\d?:.*)", date)):
         date, time = joined.groups()
     clock = _TIME.fullmatch(time)
-    if not date.strip("0/.- "):
+    # .NET writes a missing date as the year 0001.
+    if not date.strip("0/.- ") or "0001" in re.findall(r"\d+", date):
         notes.add("time_format", "The record gives no date, so its time counts from its start.", "warning")
         return None, len(clock[5] or "") if clock else 0
     usual: DateOrder = stated or ("mdy" if month_first and "." not in date else "dmy")
     for order in [usual] if stated else [usual, "mdy", "dmy"]:
         hour = Calendar(order, None).hour_start(f"{date} {clock[1]}", clock[6] or "") if clock else None
-        if clock and hour and hour[1] and int(clock[2]) < 60 and int(clock[3]) <= 60:
+        if clock and hour and hour[1] and int(clock[2]) < 60 and int(clock[3] or 0) <= 60:
             decimals = clock[5] or ""
             if order != usual:
                 notes.add("date_order", f"The date {date} was read {ORDER_WORDS[order]}, as it must be.")
@@ -105,7 +106,7 @@ def _start(
                 notes.add(
                     "time_format", f"The start {time} has no decimal point, and was read as {seconds} s."
                 )
-            whole = int(clock[2]) * 60 + int(clock[3])
+            whole = int(clock[2]) * 60 + int(clock[3] or 0)
             return hour[0] + whole * 10**9 + int(decimals[:9].ljust(9, "0")), len(decimals)
     raise InputError(f"{place}: {line[:80]!r} is not a start such as 31/01/2024,10:20:00.000000.")
 
@@ -149,15 +150,18 @@ def _phasor(channel: Any, part: str, circuit: str, recorder: str) -> Signal | No
 def digital_columns(channels: Sequence[Any]) -> list[DigitalColumn]:
     """Each station's status word, the record's time quality, and other channels that are named as flags."""
     # The last word of a name is the bit's, and the rest is the station's.
-    stations = [re.sub(r"[\W_]*[^\W_]*$", "", channel.name[:200]) for channel in channels]
+    stations = [re.sub(r"[\W_]*[^\W_]*\W*$", "", channel.name[:200]) for channel in channels]
     by_schema = any(words(channel.name)[-1:] == ("dtvld",) for channel in channels)
+    numbers = [_bit_number(channel.name) for channel in channels]
+    # Some writers count the bits from 1.
+    lowest = int(16 in numbers and 0 not in numbers)
     found: list[DigitalColumn] = []
     status_words: list[dict[int, int]] = []
     time_code: dict[int, int] = {}
     for at, channel in enumerate(channels):
         if code := re.fullmatch(r"TQ_CNT([0-3])", channel.name.upper()):
             time_code[at] = int(code[1])
-        elif (place := _status_bit(channel.ph, channel.name, by_schema)) is not None:
+        elif (place := _status_bit(channel.ph, channel.name, by_schema, lowest)) is not None:
             if not status_words or place in status_words[-1].values():
                 status_words.append({})
             status_words[-1][at] = place
@@ -172,10 +176,18 @@ def digital_columns(channels: Sequence[Any]) -> list[DigitalColumn]:
     return found
 
 
-def _status_bit(phase: str, name: str, by_schema: bool) -> int | None:
+def _bit_number(name: str) -> int | None:
+    """As in STAT[13], Status Bit 13, STAT_D or a historian's tag ABBS13."""
+    numbered = re.search(
+        rf"(?i)(?:{_STATUS_BIT}|:[a-z]{{3}}s)(?:[\W_]*(0?\d|1[0-6])|[\W_]([a-f]))\W*$", name[:200]
+    )
+    return (int(numbered[1]) if numbered[1] else int(numbered[2], 16)) if numbered else None
+
+
+def _status_bit(phase: str, name: str, by_schema: bool, lowest: int) -> int | None:
     if re.fullmatch(r"S[0-9A-F]", phase.upper()):
         return int(phase[1], 16)
-    if numbered := re.search(rf"(?i){_STATUS_BIT}[\W_]*(0?\d|1[0-5])$", name[:200]):
-        return int(numbered[1])
+    if (number := _bit_number(name)) is not None:
+        return number - lowest
     names, last = _BIT_NAMES.lower().split(), "".join(words(name)[-1:])
     return names.index(last) if by_schema and last in names else None

@@ -11,13 +11,28 @@ from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.io.formats.table import Column
 from pmucal_gpu.io.layout.phases import Sampler
 from pmucal_gpu.io.layout.terminals import Terminal
-from pmucal_gpu.io.names import STATUS, TIME_QUALITY, end_name, signal_of, split_words, untagged, words
+from pmucal_gpu.io.names import (
+    STATUS,
+    TIME_QUALITY,
+    end_name,
+    signal_of,
+    split_words,
+    time_role,
+    untagged,
+    words,
+)
 from pmucal_gpu.io.status import Flag, flag_named, quoted
 
 # Switchgear has a status too, which says nothing of the readings.
 _EQUIPMENT = re.compile(r"(breakers?|cb|brk|bkr|switch|disconnect(or)?|isolator|reclos\w+|trip|tap|52a?)\d*")
+# Other things that a PMU sends, and that may well start at 0.
+_MEASURED = re.compile(
+    r".*(freq|dfd?t|dfreq|rocof|dig|analog|count|index).*|d?f|fq|hz|mw|mvar|ms|id", re.IGNORECASE
+)
 # A historian's tag is the device, a vendor's code and a letter: V and I for phasors, S for the status word.
 _STATUS_TAG = re.compile(r"(.+):(?:[A-Z]{3})?S", re.IGNORECASE)
+
+_ONE_BIT = {0, *(1 << place for place in range(16))}
 
 Words = tuple[str, ...]
 # The names that the header gives to a flag's station. With none, it speaks for all.
@@ -37,6 +52,8 @@ def find_flags(columns: Sequence[Column], sample: Sampler, switches: Collection[
                 found[Flag(at, kind, certain=True)] = {words(column.signal.station)} - {()}
             continue
         named = list(_flags_in(at, column, tagged, stations)) or [(Flag(at, "grade"), "")] * (at in switches)
+        if not named and _looks_like_flag(column, sample, at):
+            named = [(Flag(at, "unnamed"), " ".join(words(untagged(column.name))[:-1]))]
         # Flags are whole numbers, unlike a frequency error.
         if named and not np.any(np.nan_to_num(sample(at)) % 1):
             owners = {words(end_name(signal_of(owner).stem)) for _, owner in named} - {()}
@@ -45,10 +62,22 @@ def find_flags(columns: Sequence[Column], sample: Sampler, switches: Collection[
     return found
 
 
+def _looks_like_flag(column: Column, sample: Sampler, at: int) -> bool:
+    """Whatever its name, it starts with a few values of at most one bit each."""
+    names = [word for text in (column.name, *column.notes[:4]) for word in words(text)]
+    if signal_of(column.name).quantity or time_role(column.name) or any(map(_MEASURED.fullmatch, names)):
+        return False
+    values = {*sample(at)[np.isfinite(sample(at))]}
+    return 0 < len(values) < 4 and values <= _ONE_BIT and not any(map(_EQUIPMENT.fullmatch, names))
+
+
 def _flags_in(at: int, column: Column, tagged: bool, stations: set[Words]) -> Iterator[tuple[Flag, str]]:
     name = untagged(column.name)
-    if tagged and (tag := _STATUS_TAG.fullmatch(name)):
+    tag = _STATUS_TAG.fullmatch(name)
+    if tag and (tagged or _spelled(tag[1]) in stations):
         yield Flag(at, "word"), tag[1]
+    if (glued := re.fullmatch(r"(.+?)STAT(?:US)?", name, re.IGNORECASE)) and _spelled(glued[1]) in stations:
+        yield Flag(at, "word"), glued[1]
     # A station may be called Good Hope or Water Gap.
     spelled = _spelled(name)
     skipped = max((length for length in range(len(spelled)) if spelled[:length] in stations), default=0)
@@ -67,7 +96,7 @@ def with_flags(terminals: Sequence[Terminal], flags: Owners, columns: Sequence[C
     """A flag whose station is not known counts for all, unless others like it have found their terminals."""
     index = _NameIndex(terminals, columns)
     claims: dict[int, dict[Flag, int]] = defaultdict(dict)
-    strays = []
+    strays, one_line = [], len(terminals) <= 2
     stations = {column.signal.station for column in columns if column.signal and column.signal.part} - {""}
     for flag, owners in flags.items():
         if (signal := columns[flag.column].signal) and signal.station in stations:
@@ -78,14 +107,15 @@ def with_flags(terminals: Sequence[Terminal], flags: Owners, columns: Sequence[C
         matched = index.named(owners) if owners else index.starting_with(group)
         for at, closeness in matched.items():
             claims[at][flag] = closeness
-        if not matched:
+        if not matched and (one_line or flag.kind != "unnamed"):
             strays.append(flag)
     placed = {flag.meaning for own in claims.values() for flag in own}
-    one_line = len(terminals) <= 2
     shared = [
         flag
         for flag in strays
-        if not flags[flag] or (one_line and flag.meaning not in placed and _may_be_pmu(flag, flags[flag]))
+        if not flags[flag]
+        or flag.kind == "unnamed"
+        or (one_line and flag.meaning not in placed and _may_be_pmu(flag, flags[flag]))
     ]
     findings: tuple[Finding, ...] = ()
     if unused := [columns[flag.column].name for flag in strays if flag not in shared]:
@@ -102,7 +132,9 @@ def with_flags(terminals: Sequence[Terminal], flags: Owners, columns: Sequence[C
 
 def _may_be_pmu(flag: Flag, owners: set[Words]) -> bool:
     """Unlike the owner of `cap bank OK`."""
-    return flag.kind == "word" or any(len(owner) == 1 or "pmu" in "".join(owner) for owner in owners)
+    return flag.kind == "word" or any(
+        len(owner) == 1 or re.search("pmu|device|relay", "".join(owner)) for owner in owners
+    )
 
 
 def _closest(claims: Mapping[Flag, int]) -> list[Flag]:

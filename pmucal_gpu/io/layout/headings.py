@@ -133,7 +133,8 @@ def _heading(column: Column, text: str) -> str:
 
 
 def _signals(texts: Sequence[str], columns: Sequence[Column], skipped: Collection[int]) -> dict[int, Signal]:
-    final_a_is_amps = not any(words(text)[-1:] == ("b",) for text in texts)
+    spelled = {words(text) for text in texts}
+    final_a_is_amps = not any(own[-1:] == ("b",) and (*own[:-1], "a") in spelled for own in spelled)
     signals = {}
     for at, (text, column) in enumerate(zip(texts, columns, strict=True)):
         name, _, code = text.rpartition(" ")

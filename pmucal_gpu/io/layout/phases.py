@@ -19,8 +19,8 @@ from pmucal_gpu.model.channels import PHASES
 Sampler = Callable[[int], Floats]
 
 PARTNERS = {"mag": "ang", "ang": "mag", "re": "im", "im": "re"}
-# The labels of phases A, B and C, each set with the label that tells it from ends, sequences and other sets.
-_PHASE_LABELS = {"y": ("r", "y", "b"), "t": ("r", "s", "t"), "3": ("1", "2", "3")}
+# The labels of phases A, B and C, each set under those that tell it from ends, sequences and other sets.
+_PHASE_LABELS = {"xyz": "xyz", "uv": "uvw", "rw": "rwb", "y": "ryb", "t": "rst", "3": "123", "48": "048"}
 _NAME_ENDINGS = [
     labels.split()
     for labels in ("a b c", "r y b", "r s t", "u v w", "l1 l2 l3", "red yellow blue", "red white blue")
@@ -106,7 +106,7 @@ def _by_labels(signals: Mapping[int, Signal]) -> dict[int, Signal]:
     settled = {}
     for column, signal in signals.items():
         seen, stem, phase = labels[words(signal.stem)], spelling[words(signal.stem)], signal.phase
-        order = next((order for mark, order in _PHASE_LABELS.items() if mark in seen), ())
+        order = next(([*order] for marks, order in _PHASE_LABELS.items() if {*marks} <= seen), [])
         if phase in order:
             phase = PHASES[order.index(phase)]
         elif phase in ("s", "r") and ("s" in seen or not stem):
@@ -167,6 +167,8 @@ def _by_spacing(pairs: Sequence[_Pair]) -> None:
             if any(pair.by_data for pair in three) or not (named or led):
                 continue
             if _balanced(three, uneven=named and led and quantity == "i"):
+                if "".join(sorted(pair.stem[-1:].lower() for pair in three)) in ("abc", "123"):
+                    three.sort(key=lambda pair: pair.stem[-1].lower())
                 for pair, phase in zip(three, PHASES, strict=True):
                     pair.stem, pair.phase, pair.by_data = stem, phase, True
         for at, first in enumerate(run):

@@ -16,8 +16,10 @@ from pmucal_gpu.io.status import quoted
 _UTC, _ABSOLUTE, _UNMARKED, _LOCAL, _ARRIVAL = range(5)
 _CLOCK_WORDS = {
     _ARRIVAL: r"received|arrival|arrived|logged|created|inserted|exported|server",
-    _LOCAL: r"local\w*|lt|wall|[a-z]{1,2}[sd]t|cet|eet|utc[+-]0?[1-9].*",
-    _UTC: r"utc|gmt|zulu",
+    _LOCAL: r"local\w*|lt|wall\w*|[a-z]{1,2}[sd]t|cet|eet|mes?z|utc[+-]0?[1-9].*"
+    r"|eastern|central|mountain|pacific|africa|america|asia|australia|europe",
+    _UTC: r"(utc|gmt)(time|date|ts)\w*|\w*(utc|gmt)|zulu|z",
+    _ABSOLUTE: r"pmu",
 }
 _STAMP = re.compile(r"\d:\d\d:\d\d|^1\d{18}$")
 _ZONED = re.compile(r":\d\d(?:[.,]\d+)? ?(?:Z|UTC|[+-]\d\d:?(?:\d\d)?)$|^[16]\d{9,18}(?:[.,]\d*)?$")
@@ -68,7 +70,8 @@ class TimeColumns:
             return "stamp" if column.signal.quantity == TIME else ""
         if role := time_role(column.name) or ("time" if column.notes[:1] in (("T",), ("t",)) else ""):
             return role
-        return "stamp" if self._named_clock(at) == _UTC and self._holds(_STAMP, at) else ""
+        timely = self._named_clock(at) != _UNMARKED or "time" in column.name.lower()
+        return "stamp" if timely and self._holds(_STAMP, at) else ""
 
     def _near(self, position: int, *roles: str) -> list[int]:
         """Ends side by side may each have their own, so others' are left out. The nearest comes first."""

@@ -56,8 +56,8 @@ _OFFSET = r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?"
 _SUFFIX = re.compile(rf" ?(?:([ap])\.? ?m\.?)? ?(?:{_OFFSET})? ?([a-z]{{1,4}}\b(?! \d\d?\b))?(?:\[.*\])?(.*)")
 # A date and a time in a file's name, where colons cannot stand. IEEE C37.232 has six digits of date.
 _NAMED_TIME = re.compile(
-    r"(?<!\d)(\d{8}|\d{6}(?=\D)|\d{4}[-_.]\d\d[-_.]\d\d|\d\d[-_.](?:\d\d|[a-z]{3})[-_.]\d{4})"
-    r"(?:[-_., t]{0,3}(\d\d)[-_.:h]?(\d\d)(?:[-_.:m]?(\d\d)(?:[-_.,]?(\d{3}|\d{6}))?)?)?(?!\d)"
+    r"(?<!\d)(?=(\d{8}|\d{6}(?=\D)|\d{4}[-_.]\d\d[-_.]\d\d|\d\d[-_.](?:\d\d|[a-z]{3})[-_.]\d{4})"
+    r"(?:[-_., t]{0,3}(\d\d)[-_.:h]?(\d\d)(?:[-_.:m]?(\d\d)(?:[-_.,]?(\d{3}|\d{6}))?)?)?(?!\d))"
 )
 
 
@@ -142,17 +142,17 @@ class Calendar:
 
 
 def start_in_name(path: Path, order: DateOrder | None) -> int | None:
-    """The first time that a file's name holds, in nanoseconds from 1970."""
-    if epoch := re.search(r"(?<!\d)(1\d{9})(\d{3})?(?!\d)", path.name):
-        return int(epoch[1]) * 10**9 + int(epoch[2] or 0) * 10**6
-    for day, hour, minute, second, decimals in _NAMED_TIME.findall(path.name.lower()):
-        if len(day) == 6 and not second:
+    """In nanoseconds from 1970. A time of day comes first, since a device's number may pass for the rest."""
+    epoch = re.search(r"(?<!\d)(1\d{9})(\d{3})?(?!\d)", path.name)
+    named = sorted(_NAMED_TIME.findall(path.name.lower()), key=lambda parts: not parts[1])
+    for day, hour, minute, second, decimals in named:
+        if (len(day) == 6 and not second) or (epoch and not hour):
             continue
         day = day.replace("_", "-") if len(day) > 6 else f"20{day}"
         start = Calendar(order, None).hour_start(f"{day} {hour or 0}", "")
         if start and start[1] and int(minute or 0) < 60 and int(second or 0) < 60:
             return start[0] + (int(minute or 0) * 60 + int(second or 0)) * 10**9 + int(decimals.ljust(9, "0"))
-    return None
+    return int(epoch[1]) * 10**9 + int(epoch[2] or 0) * 10**6 if epoch else None
 
 
 def offset_hours(sign: str, hours: str, minutes: str | None) -> float:

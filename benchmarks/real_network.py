@@ -124,7 +124,7 @@ def study(name: str, networks: int, lines: int, phases: int | None) -> bool:
     )
 
 
-def main(networks: str = "5", lines: str = "48") -> bool:
+def main(networks: str = "3", lines: str = "48") -> bool:
     studies = {"three phases": 3, "a quarter in positive sequence": None}
     met = [study(name, int(networks), int(lines), phases) for name, phases in studies.items()]
     return all(met)

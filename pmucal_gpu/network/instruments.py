@@ -58,9 +58,8 @@ class Instruments:
     def with_trends(self, member: Member) -> tuple[Integers, Floats]:
         """All the variables that move a line's biases, its own first, and how each moves them."""
         by_trend = _moved_by_trends(member.channels) * ct_error_sd(member.settings) / _TREND_SD
-        return np.concatenate([self.variables[member], self.trends]), np.hstack(
-            [self.effect[member], by_trend]
-        )
+        variables = np.concatenate([self.variables[member], self.trends])
+        return variables, np.hstack([self.effect[member], by_trend])
 
     def own_errors(self, member: Member, x: Floats) -> Floats:
         return self.effect[member] @ x[self.variables[member]]

@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -39,12 +38,14 @@ def with_phases_matched(ends: Sequence[End]) -> list[End]:
 
 def relabelled(tied: Sequence[End]) -> list[Relabelled]:
     """Among ends that see one voltage. The commonest labels are the bus's; with none, every end is named."""
-    # The positive sequence does not show which way the labels turn.
-    rotations = Counter(end.member.rotation for end in tied if end.member.has_phases)
-    usual = max(rotations, key=rotations.__getitem__, default="abc")
     camps: dict[tuple[int, str], list[End]] = {}
-    for end in tied:
-        camps.setdefault((end.roll, end.member.rotation if end.member.has_phases else usual), []).append(end)
+    for end in sorted(tied, key=lambda end: not end.member.has_phases):
+        labels = end.roll, end.member.rotation
+        if not end.member.has_phases:
+            # The positive sequence shows which phase is A, but not which way the labels turn.
+            alike = (each for each in camps if each[0] == end.roll)
+            labels = max(alike, key=lambda each: (len(camps[each]), each), default=labels)
+        camps.setdefault(labels, []).append(end)
     largest, *rest = sorted(camps.values(), key=len, reverse=True)
     found = [Relabelled(end, tuple(largest)) for camp in rest for end in camp]
     if rest and len(rest[0]) == len(largest):

@@ -2,17 +2,25 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.common.progress import Progress
+from pmucal_gpu.estimate.faults import EXACT_SD, LOOSE, RARE
 from pmucal_gpu.network import wording
 from pmucal_gpu.network.buses import Connections
 from pmucal_gpu.network.island import Island, Solution, split_into_islands
 from pmucal_gpu.network.majority import Deadlock, deadlocks
 from pmucal_gpu.network.members import Constraint
-from pmucal_gpu.network.propagation import propagate
 from pmucal_gpu.network.types import LeftOut
 
 # All constraints around one loop are equally to blame, and those of loops beside it less so.
 _SHARE_OF_WORST = 0.7
+_MOST_ROUNDS = 30
+_DAMPING = 0.5
+# Of a mean or a standard deviation from one round to the next, as a share of that standard deviation.
+_SETTLED = 0.02
+_WIDEST_SITE_SD = 0.05
 
 
 @dataclass
@@ -31,7 +39,7 @@ def solve(network: Connections, progress: Progress) -> Solved:
             solved.left_out += map(wording.loop_conflict, conflicting)
             waiting += _without(island, conflicting)
             continue
-        solution = propagate(island, progress)
+        solution = _propagate(island, progress)
         stuck = deadlocks(island, solution.marginals.mean)
         solved.deadlocks += stuck
         if not stuck:
@@ -52,3 +60,42 @@ def _conflicting(island: Island) -> list[Constraint]:
 def _without(island: Island, dropped: list[Constraint]) -> list[Island]:
     gone = set(dropped)
     return split_into_islands(island.members, island.shared, [c for c in island.constraints if c not in gone])
+
+
+def _propagate(island: Island, progress: Progress) -> Solution:
+    """Expectation propagation: a Gaussian stands in for each instrument's healthy-or-faulty prior."""
+    instruments = island.instruments
+    chance, healthy = instruments.chance * instruments.possible, np.maximum(instruments.healthy, EXACT_SD)
+    weights = np.array([each * share for each in (1 - chance, chance) for share in (1 - RARE, RARE)])
+    variances = np.square([healthy, healthy * LOOSE, instruments.faulty, instruments.gross])
+    precision, shift = 1 / (weights * variances).sum(axis=0), np.zeros(weights.shape[1])
+    found = island.gaussian.solve(precision, shift)
+    for done in range(_MOST_ROUNDS):
+        progress("Solving the network", done, _MOST_ROUNDS)
+        cavity_precision = np.maximum(1 / found.variance - precision, 1.0)
+        cavity_shift = found.mean / found.variance - shift
+        mean, variance = _tilted(weights, variances, cavity_precision, cavity_shift)
+        # A prior with two humps may ask for a negative precision, which would break the factorisation.
+        wanted = np.maximum(1 / variance - cavity_precision, _WIDEST_SITE_SD**-2)
+        # Precisions span eight decades, so they are damped as logarithms; the shift then keeps the mean.
+        precision = precision**_DAMPING * wanted ** (1 - _DAMPING)
+        mean = _DAMPING * found.mean + (1 - _DAMPING) * mean
+        shift = mean * (precision + cavity_precision) - cavity_shift
+        before, found = found, island.gaussian.solve(precision, shift)
+        sd = np.sqrt(found.variance)
+        moved = np.maximum(np.abs(found.mean - before.mean), np.abs(sd - np.sqrt(before.variance)))
+        # Two CTs that only their own line compares swing for ever, and their stand-ins are divided out again.
+        if (moved < _SETTLED * np.maximum(sd, 3e-4))[island.is_linked].all():
+            break
+    return Solution(island.gaussian.solve(precision, shift, with_covariances=True), precision, shift)
+
+
+def _tilted(weights: Floats, variances: Floats, precision: Floats, shift: Floats) -> tuple[Floats, Floats]:
+    """Mean and variance of each column's mixture of zero-mean Gaussians, times a Gaussian likelihood."""
+    narrowed = variances / (1 + variances * precision)
+    means = narrowed * shift
+    log_evidence = np.where(weights > 0, (means * shift + np.log(narrowed / variances)) / 2, -np.inf)
+    share = weights * np.exp(log_evidence - log_evidence.max(axis=0))
+    share /= share.sum(axis=0)
+    mean = (share * means).sum(axis=0)
+    return mean, (share * (narrowed + (means - mean) ** 2)).sum(axis=0)

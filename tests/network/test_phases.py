@@ -10,6 +10,9 @@ from functools import cache
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import settings as hypothesis_settings
+from hypothesis import strategies as st
 
 from benchmarks.real_network import network_line
 from pmucal_gpu import Recording, Settings, calibrate
@@ -202,6 +205,23 @@ def test_a_missing_branch_and_a_wrong_label_still_show_on_a_real_day():
     outcome = calibrate_network([*lines, replace(sound("ELM-FIR"), to_bus="OAK")])
     left_out = {(each.code, each.line, each.bus) for each in outcome.summary.left_out}
     assert left_out == {("unbalanced_bus", None, "YEW"), ("wrong_bus", "ELM-FIR", "OAK")}
+
+
+@cache
+def mixed_and_relabelled():
+    changed = line("OAK-YEW", faults={"ir_b_mag": 0.02}, labels="cba"), sound("FIR-YEW", "positive")
+    lines = [*changed, sound("ELM-OAK"), sound("YEW-PINE")]
+    return lines, calibrate_network(lines).results
+
+
+@hypothesis_settings(max_examples=5)
+@given(st.permutations(range(4)))
+def test_the_order_of_the_lines_changes_nothing(order):
+    lines, expected = mixed_and_relabelled()
+    for name, result in calibrate_network([lines[at] for at in order]).results.items():
+        assert (result.status, codes(result)) == (expected[name].status, codes(expected[name]))
+        for channel, bias in finest(expected[name].estimate).bias.items():
+            assert finest(result.estimate).bias[channel].value == pytest.approx(bias.value, abs=1e-4)
 
 
 def test_a_revised_result_carries_its_revised_likelihood():

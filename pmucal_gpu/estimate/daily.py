@@ -156,7 +156,7 @@ def rain(points: Points, residuals: Complexes, sizes: Sizes) -> list[Term]:
         return []
     shapes = np.array([np.interp(points.time_s, time_s, spell) for spell in np.eye(len(wet))[wet]])
     phases = alike_in_phases(points.phase_count)
-    patterns = phases[:, None] * np.eye(points.phase_count, dtype=complex)
+    patterns = phases[:, None].astype(complex) * np.eye(points.phase_count)
     return [Shunt(name="rain", patterns=patterns, shapes=shapes, sd=_G_WET * sizes.b + 1e-9)]
 
 

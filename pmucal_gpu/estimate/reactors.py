@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from pmucal_gpu.common.arrays import Floats
+from pmucal_gpu.common.arrays import Complexes, Floats
 from pmucal_gpu.estimate.points import Points, group_means
 from pmucal_gpu.estimate.reduction import Reduction
 from pmucal_gpu.estimate.steady import phase_differences
@@ -21,8 +21,8 @@ _DROP_SD_PU = 0.005
 _MOST_SWITCHINGS = 24
 
 
-def at_end(end: str, phase_count: int) -> Floats:
-    return np.outer([each == end for each in ENDS], np.ones(phase_count))
+def at_end(end: str, phase_count: int) -> Complexes:
+    return np.outer([each == end for each in ENDS], np.ones(phase_count, complex))
 
 
 def reactor_terms(seen: Reduction, line: Line) -> list[Term]:

@@ -111,7 +111,7 @@ def movers_of(phase_count: int, sizes: Sizes, settings: Settings) -> dict[str, t
         )
         for name, pattern, limit in zip(table.names, magnitudes + 1j * angles, table.limits, strict=True)
     }
-    series = Series(name=SERIES, patterns=1j * np.eye(phase_count)[None], sd=_LINE_SD * sizes.x)
+    series = Series(name=SERIES, patterns=1j * np.eye(phase_count, dtype=complex)[None], sd=_LINE_SD * sizes.x)
     movers[SERIES] = series, _SMALLEST_LINE_STEP * sizes.x
     b = max(sizes.b, _SMALLEST_B_PU)
     for name, end in SHUNTS.items():
@@ -165,9 +165,8 @@ def _described(fit: Fit, name: str, movers: tuple[str, ...], state: Flags) -> It
     size, *sides = fit.of_term(name).tolist()
     points = fit.model.points
     x = np.broadcast_to(points.positive_immittance(fit.circuit.z).imag, len(points))
-    for last, extra in zip(
-        np.flatnonzero(np.diff(state)), np.reshape(sides, (-1, 2)).sum(axis=1), strict=True
-    ):
+    lasts: list[int] = np.flatnonzero(np.diff(state)).tolist()
+    for last, extra in zip(lasts, np.reshape(sides, (-1, 2)).sum(axis=1), strict=True):
         move = -size if state[last] else size
         before, after = points.time_s[last : last + 2]
         time_s = (before + after) / 2 - np.clip(extra / move, -1, 1) * (after - before)

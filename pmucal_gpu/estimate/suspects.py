@@ -121,7 +121,7 @@ def candidates(model: Model, line: Line, sizes: Sizes, settings: Settings) -> It
 
 def _shunt_load(points: Points, usual_pu: float, chance: float) -> Suspect:
     """Its place along the line, its power factor and how it follows the voltage are all unknown."""
-    sending, receiving = (at_end(end, points.phase_count).astype(complex) for end in ENDS)
+    sending, receiving = (at_end(end, points.phase_count) for end in ENDS)
     along, apart = (sending + receiving) / 2, (sending - receiving) / 2
     voltage = np.abs(points.positive(points.phasors[:2])).mean(axis=0)
     following = 2 * (1 - voltage / voltage.mean())
@@ -165,7 +165,7 @@ def _end_shunt(kind: str, end: str, pattern: Complexes, usual_pu: float, sd: flo
     name = f"{kind}_{end}"
     terms = (
         EndShunt(name=name, patterns=pattern[None], mean=usual_pu, sd=sd),
-        EndShunt(name=f"{name}_loss", patterns=at_end(end, pattern.shape[1])[None] + 0j, sd=0.004 * usual_pu),
+        EndShunt(name=f"{name}_loss", patterns=at_end(end, pattern.shape[1])[None], sd=0.004 * usual_pu),
     )
     mvar = Sum((name,), np.full((1, 1), BASE_MVA))
     return Suspect(kind=kind, chance=0.015, terms=terms, reported={f"reactor_{end}_mvar": mvar}, end=end)

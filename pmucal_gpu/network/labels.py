@@ -40,7 +40,7 @@ def relabelled(tied: Sequence[End]) -> list[Relabelled]:
     """Among ends that see one voltage. The commonest labels are the bus's; with none, every end is named."""
     camps: dict[tuple[int, str], list[End]] = {}
     for end in sorted(tied, key=lambda end: not end.member.has_phases):
-        labels = end.roll, end.member.rotation
+        labels: tuple[int, str] = end.roll, end.member.rotation
         if not end.member.has_phases:
             # The positive sequence shows which phase is A, but not which way the labels turn.
             alike = (each for each in camps if each[0] == end.roll)

@@ -30,6 +30,8 @@ class Period:
     bias: Mapping[str, float]
     # The channels whose bias is not known at this time, and which stay as they were measured.
     unknown: tuple[str, ...] = ()
+    # A drift's straight line is too rough to judge the ends by.
+    drifting: bool = False
 
     @property
     def start_ns(self) -> int:
@@ -80,8 +82,11 @@ class Schedule:
         )
 
     def is_known(self, time_ns: Integers) -> Flags:
+        """Frames within a drift count only where it leaves too few others."""
         periods = np.searchsorted([period.start_ns for period in self.periods[1:]], time_ns, "right")
-        return np.array([not period.unknown for period in self.periods])[periods]
+        known = np.array([not period.unknown for period in self.periods])[periods]
+        settled = known & np.array([not period.drifting for period in self.periods])[periods]
+        return settled if 4 * settled.sum() > known.sum() else known
 
     def applied(self, frames: Frames, rotation: Rotation) -> Frames:
         """Phases are given only if they were both measured and calibrated."""
@@ -143,7 +148,8 @@ def _period(start_s: float, stop_s: float, result: Result, estimate: Estimate, c
     ]
     then = {name: _bias_then(name, windows) for name in bias if name in moved}
     unknown = tuple(name for name, value in then.items() if value is None)
-    return Period(start_s, bias | {name: value or 0.0 for name, value in then.items()}, unknown)
+    drifting = any(began_s <= start_s < over_s for began_s, over_s in changing)
+    return Period(start_s, bias | {name: value or 0.0 for name, value in then.items()}, unknown, drifting)
 
 
 def _drifter(drift: Change, estimate: Estimate, chosen: Explanation) -> str | None:

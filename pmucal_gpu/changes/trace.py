@@ -69,6 +69,17 @@ class _Windows:
     # Whether each bias may also move within a stretch.
     drifting: bool = False
 
+    def each(
+        self, stretches: Sequence[Stretch], task: str, progress: Progress, pool: Pool | None = None
+    ) -> tuple[list[Window], list[_Piece]]:
+        windows, pieces = [], []
+        for stretch in stretches:
+            window, steady = self.calibrated(stretch, pool)
+            windows.append(window)
+            pieces += steady
+            progress(task, stretch.stop, len(self.recording))
+        return windows, pieces
+
     def calibrated(
         self, stretch: Stretch, pool: Pool | None = None, may_split: bool = True
     ) -> tuple[Window, list[_Piece]]:
@@ -117,21 +128,14 @@ def trace(recording: Recording, line: Line, settings: Settings, progress: Progre
     if not settings.window:
         return History(whole)
     work, stretches = _Windows(recording, line, settings), cut(recording, settings.window)
-    pool, windows, found = Pool(len(store)), [], []
-    for stretch in stretches:
-        window, steady = work.calibrated(stretch, pool)
-        windows.append(window)
-        found += steady
-        progress("Calibrating windows", stretch.stop, len(recording))
+    pool = Pool(len(store))
+    windows, found = work.each(stretches, "Calibrating windows", progress, pool)
     pieces, series, shifts = _searched(found, settings)
-    if (doubted := _drift_might_start(pieces, shifts, stretches)) is not None:
-        again = [piece for piece in found if piece.stretch.stop <= stretches[doubted].start]
-        for stretch in stretches[doubted:]:
-            again += replace(work, drifting=True).calibrated(stretch)[1]
-            progress("Looking for a drift", stretch.stop, len(recording))
-        other_pieces, other_series, others = _searched(again, settings)
+    if _might_drift(pieces, shifts, stretches):
+        moving, found = replace(work, drifting=True).each(stretches, "Looking for a drift", progress)
+        other_pieces, other_series, others = _searched(found, settings)
         if any(shift.kind == "drift" and shift.matters for shift in others):
-            pieces, series, shifts = other_pieces, other_series, others
+            windows, pieces, series, shifts = moving, other_pieces, other_series, others
     findings = _window_findings(windows, len(pieces))
     starts = {shift: min(work.start_of(shift, pieces), len(store) - 1) for shift in shifts if shift.matters}
     if not series or not starts:
@@ -165,19 +169,17 @@ def _searched(found: Sequence[_Piece], settings: Settings) -> tuple[list[_Piece]
     return pieces, series, find_shifts(series) if series else []
 
 
-def _drift_might_start(
-    pieces: Sequence[_Piece], shifts: Sequence[Shift], windows: Sequence[Stretch]
-) -> int | None:
-    """The first window worth a second fit. A drift within one passes for steps, or for an effect of load."""
-    openings = [window.start for window in windows]
-    split = sorted({piece.stretch.start for piece in pieces} - set(openings))
-    starts = split[:1] if len(split) > sum(shift.matters for shift in shifts) else []
-    for shift in shifts:
+def _might_drift(pieces: Sequence[_Piece], shifts: Sequence[Shift], windows: Sequence[Stretch]) -> bool:
+    """A drift within a window passes for steps, or for an effect of load, and so needs a second fit."""
+
+    def is_sharp(shift: Shift) -> bool:
         early, late = pieces[shift.first - 1].stretch, pieces[shift.last].stretch
-        is_sharp = len(shift.moves) == 1 and late.start - early.stop < max(map(len, windows)) / 2
-        if shift.matters and shift.movers[0] not in LINE_MOVERS and not is_sharp:
-            starts.append(pieces[max(shift.first - 2, 0)].stretch.start)
-    return bisect_right(openings, min(starts)) - 1 if starts else None
+        return len(shift.moves) == 1 and late.start - early.stop < max(map(len, windows)) / 2
+
+    splits = {piece.stretch.start for piece in pieces} - {window.start for window in windows}
+    return len(splits) > sum(shift.matters for shift in shifts) or any(
+        shift.matters and shift.movers[0] not in LINE_MOVERS and not is_sharp(shift) for shift in shifts
+    )
 
 
 def _between_steps(stretch: Stretch, analysis: Analysis) -> list[Stretch]:

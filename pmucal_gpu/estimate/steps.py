@@ -111,7 +111,9 @@ def movers_of(phase_count: int, sizes: Sizes, settings: Settings) -> dict[str, t
         )
         for name, pattern, limit in zip(table.names, magnitudes + 1j * angles, table.limits, strict=True)
     }
-    series = Series(name=SERIES, patterns=1j * np.eye(phase_count, dtype=complex)[None], sd=_LINE_SD * sizes.x)
+    series = Series(
+        name=SERIES, patterns=1j * np.eye(phase_count, dtype=complex)[None], sd=_LINE_SD * sizes.x
+    )
     movers[SERIES] = series, _SMALLEST_LINE_STEP * sizes.x
     b = max(sizes.b, _SMALLEST_B_PU)
     for name, end in SHUNTS.items():

@@ -8,7 +8,7 @@ from pmucal_gpu.common.text import spreadsheet_text
 
 
 def csv_bytes(rows: Sequence[Mapping[str, str | float]], columns: Sequence[str] = ()) -> bytes:
-    """With a byte-order mark, without which Excel misreads names that are not ASCII."""
+    """With a byte-order mark where a name is not ASCII, since Excel misreads it otherwise."""
     columns = columns or list(rows[0])
     text = io.StringIO()
     text.write(",".join(columns) + "\r\n")
@@ -20,7 +20,7 @@ def csv_bytes(rows: Sequence[Mapping[str, str | float]], columns: Sequence[str] 
         ]
         for row in rows
     )
-    return text.getvalue().encode("utf-8-sig")
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
 def some(names: Sequence[str], most: int = 5) -> str:

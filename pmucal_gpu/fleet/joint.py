@@ -11,7 +11,7 @@ from pmucal_gpu.fleet.folder import Catalogue
 from pmucal_gpu.fleet.job import explained, failed_result
 from pmucal_gpu.fleet.line_files import LineLabel, label_of, pack, read_line
 from pmucal_gpu.fleet.manifest import Entry
-from pmucal_gpu.fleet.news import fleet_end_s, lags
+from pmucal_gpu.fleet.news import lags, newest_of
 from pmucal_gpu.fleet.stored import StoredFleet
 from pmucal_gpu.network.types import NetworkLine
 from pmucal_gpu.result import Result
@@ -28,12 +28,12 @@ def revise_by_network(
     labels = _calibrated(stored)
     prints = {label.name: (label.fingerprint.recipe, label.fingerprint.content) for label in labels}
     inputs = hashed([(entry, prints.get(entry.name)) for entry in entries])
-    end_s = fleet_end_s((label.night for label in labels if label.night), time.time())
+    newest = newest_of((label.night for label in labels if label.night), time.time())
     # A line that has fallen behind keeps what the neighbours of its own night said.
     due = [
         label
         for label in labels
-        if label.network != inputs and not (label.network and label.night and lags(label.night, (), end_s))
+        if label.network != inputs and not (label.network and label.night and lags(label.night, (), newest))
     ]
     last = stored.last_catalogue
     if last and last.network and last.network_inputs == inputs and not due:

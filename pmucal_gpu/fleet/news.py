@@ -1,14 +1,13 @@
 """What is new about a line, given what has been told of it. Each thing is news once."""
 
 import math
-import statistics
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import get_args
 
-from pmucal_gpu.common.text import listed
+from pmucal_gpu.common.text import listed, moment
 from pmucal_gpu.diagnosis.names import Names
 from pmucal_gpu.fleet.following import merged, same_quantity
 from pmucal_gpu.fleet.line_files import LineLabel
@@ -22,6 +21,7 @@ _CANDIDATE = 0.05
 # Stands for a fault with no suspects: data that fits no line, or a verdict of the paper's method.
 _UNNAMED = ""
 _LEAST_LAG_S = DAY_S / 2
+_SLACK_S = 60.0
 
 
 def by_urgency(news: Iterable[News]) -> list[News]:
@@ -124,26 +124,33 @@ def _has_moved(size: float, value: float, low: float, high: float) -> bool:
     return math.isfinite(value) and not low <= size <= high and abs(value - size) > abs(size) / 3
 
 
-def fleet_end_s(nights: Iterable[Night], now_s: float) -> float:
-    """How far the fleet's data reaches. A clock that is set to the future does not count."""
-    ends = [night.end_s for night in nights if night.dated] or [-math.inf]
-    return max([statistics.median_low(ends), *(end for end in ends if not is_future(end, now_s))])
+def newest_of(nights: Iterable[Night], now_s: float) -> Night | None:
+    """The recording with which the fleet's data ends. A clock that is set to the future does not count."""
+    dated = sorted((night for night in nights if night.dated), key=lambda night: night.end_s)
+    counted = [
+        night for at, night in enumerate(dated) if 2 * at < len(dated) or not is_future(night.end_s, now_s)
+    ]
+    return counted[-1] if counted else None
 
 
 def is_future(time_s: float, now_s: float) -> bool:
     return time_s > now_s + 2 * DAY_S
 
 
-def lags(night: Night, recent: Sequence[Night], fleet_end_s: float) -> bool:
-    """A line that is exported weekly may be six days behind a daily fleet."""
+def lags(night: Night, recent: Sequence[Night], newest: Night | None) -> bool:
+    """A line may be exported for part of each day, or weekly and so six days behind a daily fleet."""
+    if not newest or not night.dated or night.start_s >= max(newest.start_s, newest.end_s - DAY_S) - _SLACK_S:
+        return False
     gaps = [later.end_s - earlier.end_s for earlier, later in pairwise(recent[-8:])]
     usual_s = min(gaps) if len(gaps) > 1 else 0.0
-    return night.dated and fleet_end_s - night.end_s > max(_LEAST_LAG_S, usual_s - _LEAST_LAG_S)
+    return newest.end_s - night.end_s > max(_LEAST_LAG_S, usual_s - _LEAST_LAG_S)
 
 
-def stale_news(name: str, stale: Staleness, night: Night, fleet_end_s: float) -> News:
-    if stale == "lagging":
-        last, fleet = day_of(night.start_s, night.end_s), day_of(fleet_end_s - night.length_s, fleet_end_s)
+def stale_news(name: str, stale: Staleness, night: Night, newest: Night | None) -> News:
+    if newest and stale == "lagging":
+        last, fleet = (day_of(each.start_s, each.end_s) for each in (night, newest))
+        if last == fleet:
+            last, fleet = (moment(each.end_s, True) for each in (night, newest))
         message = f"The latest recording is of {last}, and the rest of the fleet has reached {fleet}."
     else:
         date = f" since the recording of {day_of(night.start_s, night.end_s)}" if night.dated else ""

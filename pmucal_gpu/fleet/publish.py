@@ -9,7 +9,7 @@ from pmucal_gpu.common.progress import Progress
 from pmucal_gpu.fleet.folder import Catalogue, Folder, read_catalogue, write_catalogue
 from pmucal_gpu.fleet.job import failed_result
 from pmucal_gpu.fleet.line_files import page_of, read_line
-from pmucal_gpu.fleet.news import by_urgency, fleet_end_s, lags, stale_news
+from pmucal_gpu.fleet.news import by_urgency, lags, newest_of, stale_news
 from pmucal_gpu.fleet.stored import StoredFleet, opened_fleet
 from pmucal_gpu.options.settings import Settings
 from pmucal_gpu.report.fleet_page import fleet_page
@@ -83,19 +83,19 @@ def _note_staleness(stored: StoredFleet) -> None:
     """An undated line cannot lag, so it is stale when the others get a further night and it does not."""
     states = {name: stored.states[name] for name in stored.listings}
     nights = {name: label.night for name, label in stored.labels.items() if label.night}
-    end_s = fleet_end_s(nights.values(), time.time())
+    newest = newest_of(nights.values(), time.time())
     arrived = [state for state in states.values() if state.arrival_run == stored.run]
     idle = not arrived and stored.archive.note("run_with_purpose") != stored.run
     moved_on = any(state.end_s != state.first_end_s for state in arrived)
     for name, state in states.items():
         stale: Staleness = ""
         if (night := nights.get(name)) and not state.failure:
-            if lags(night, (), end_s) and lags(night, stored.archive.nights(name, NIGHTS_SHOWN), end_s):
+            if lags(night, (), newest) and lags(night, stored.archive.nights(name, NIGHTS_SHOWN), newest):
                 stale = "lagging"
             elif state.arrival_run != stored.run and (idle or (moved_on and not night.dated)):
                 stale = "waiting"
             if stale and (not state.stale or (state.stale, stale) == ("waiting", "lagging")):
-                stored.tell(stale_news(name, stale, night, end_s))
+                stored.tell(stale_news(name, stale, night, newest))
         stored.update(name, stale=stale)
 
 

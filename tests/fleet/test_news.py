@@ -142,6 +142,14 @@ def test_a_line_that_is_exported_less_often_is_not_stale_between_exports(site):
         assert site.run().stale == stale
 
 
+def test_a_line_that_is_exported_for_three_hours_a_day_is_stale_only_when_it_misses_one(site):
+    for night, names, stale in ((2, "b", ()), (3, "b", ()), (4, "", ("b",))):
+        site.export(night, "a")
+        for name in names:
+            site.export(night, name, days=1 / 8)
+        assert site.run().stale == stale
+
+
 def test_a_change_is_told_once_however_often_it_is_found(tmp_path, monkeypatch):
     def change(kind, night, size):
         time_s = MARCH_FIRST_S + (night - 1) * 86400

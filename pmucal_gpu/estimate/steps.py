@@ -137,20 +137,22 @@ def _likeliest(
     unexplained = (sharp.design[-1] - pull @ explained).reshape(-1, count)
 
     def summed(values: Floats) -> Floats:
+        """Over the points that each step shows in. They are the first axis, which is by far the quickest."""
         if state is not None:
-            return values @ state[:, None]
-        return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1][..., _MARGIN : count - _MARGIN + 1]
+            return values[state].sum(axis=0, keepdims=True)
+        np.cumsum(values[::-1], axis=0, out=values[::-1])
+        return values[_MARGIN : count - _MARGIN + 1]
 
     terms = [term for term, _ in movers.values()]
     effects = sharp.noise.change_whitening @ np.concatenate(
         [t.derivatives(fit.circuit, fit.denoised) for t in terms]
     )
-    absorbed = effects.transpose(2, 0, 1) @ explained.reshape(len(explained), -1, count).T
-    information = summed((effects**2).sum(axis=1))
-    information -= (summed(absorbed.transpose(1, 2, 0)) ** 2).sum(axis=1)
+    by_point = np.ascontiguousarray(explained.reshape(len(explained), -1, count).T)
+    absorbed = summed(np.ascontiguousarray(effects.transpose(2, 0, 1)) @ by_point)
+    information = summed((effects**2).sum(axis=1).T).T - np.einsum("nmp,nmp->mn", absorbed, absorbed)
     prior_sd = np.array([term.prior[1] for term in terms])
     precision = np.maximum(information, 0) + prior_sd**-2
-    size = -summed((effects * unexplained).sum(axis=1)) / precision
+    size = -summed((effects * unexplained).sum(axis=1).T).T / precision
     log_odds = (size**2 * precision - np.log(precision * prior_sd**2)) / 2
     mover, place = np.unravel_index(log_odds.argmax(), log_odds.shape)
     # What the model leaves unexplained besides the step counts as noise.

@@ -77,8 +77,10 @@ def _propagate(island: Island, progress: Progress) -> Solution:
         mean, variance = _tilted(weights, variances, cavity_precision, cavity_shift)
         # A prior with two humps may ask for a negative precision, which would break the factorisation.
         wanted = np.maximum(1 / variance - cavity_precision, _WIDEST_SITE_SD**-2)
-        # Precisions span eight decades, so they are damped as logarithms; the shift then keeps the mean.
-        precision = precision**_DAMPING * wanted ** (1 - _DAMPING)
+        # Precisions span eight decades, so they fall as logarithms. They must rise as fast as the pull of
+        # the shift does, or instruments that pull together overshoot, further in each round.
+        falling = precision**_DAMPING * wanted ** (1 - _DAMPING)
+        precision = np.where(wanted < precision, falling, _DAMPING * precision + (1 - _DAMPING) * wanted)
         mean = _DAMPING * found.mean + (1 - _DAMPING) * mean
         shift = mean * (precision + cavity_precision) - cavity_shift
         before, found = found, island.gaussian.solve(precision, shift)

@@ -4,6 +4,7 @@ Shapes have zero mean over the points, so R, X, B and each bias keep their meani
 """
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -18,6 +19,7 @@ from pmucal_gpu.model.line import Line, base_amps
 from pmucal_gpu.options.settings import Settings
 
 FAILING, VARYING_LOAD, SHARED_CT_ERROR = "failing_instruments", "varying_load", "shared_ct_error"
+CT_CURVES = "ct_error_against_load"
 
 _HOUR_S = 3600.0
 _WEATHER_SPAN_S, _AIR_SPAN_S = 2 * _HOUR_S, 5 * _HOUR_S
@@ -37,6 +39,8 @@ _CT_EXPONENT, _CT_SHARE, _CT_EXPONENT_SD, _LIGHTEST_LOAD = -0.35, 0.45, 0.25, 0.
 # Its sign is known, as the magnetising current causes it. Mean and spread are each this much of its size.
 _CT_EXPECTED = 0.7
 _SMALLEST_CT_A = 1000.0
+# How far the curves of matched CTs differ, as a share of what others do.
+_MATCHED_SHARE = 0.1
 # Of a failing instrument's course through the recording: its slope, its bend and its twist.
 _FAILING = (0.005, 0.001, 0.0005)
 
@@ -90,12 +94,26 @@ def ct_error_against_load(load: Floats, settings: Settings) -> Term:
     size = np.repeat(ct_error_sd(settings), len(cts))
     reads_low_and_leads = np.repeat([1, -1], len(cts))
     return Gain(
-        name="ct_error_against_load",
+        name=CT_CURVES,
         patterns=np.vstack([cts, 1j * cts]),
         shapes=np.vstack([shapes, shapes]),
         mean=np.array([_CT_EXPECTED * reads_low_and_leads * size, 0 * size]),
         sd=np.array([_CT_EXPECTED * size, size]),
     )
+
+
+def matched_cts(each_apart: Term) -> tuple[Term, Term]:
+    """CTs of one make and burden, or with no iron core: how far each parts from one curve, and that curve."""
+    # The patterns are every CT's ratio, and then every CT's angle.
+    first = [0, len(each_apart.patterns) // 2]
+    curve = Gain(
+        name="ct_curve_in_common",
+        patterns=np.add.reduceat(each_apart.patterns, first),
+        shapes=each_apart.shapes.mean(axis=0),
+        mean=np.asarray(each_apart.mean)[:, first],
+        sd=np.asarray(each_apart.sd)[:, first],
+    )
+    return replace(each_apart, mean=0.0, sd=_MATCHED_SHARE * each_apart.sd), curve
 
 
 def shared_ct_error(load: Floats, settings: Settings) -> Term:

@@ -15,7 +15,7 @@ from pmucal_gpu.model.line import PI_FIELDS
 from pmucal_gpu.simulate.circuit import Reactor, Tap
 from pmucal_gpu.simulate.plain import PAPER_LINE
 from pmucal_gpu.simulate.weather import Period
-from tests.lines import VR, VS, codes, faulty, holds, message, real_day, run
+from tests.lines import IR, IS, VR, VS, codes, faulty, holds, message, real_day, run
 from tests.support import outside_data
 
 THROUGH_THE_DAY = np.arange(1440) / 1440
@@ -47,6 +47,23 @@ def test_r_over_time_has_a_band_and_a_swing():
 def test_cts_of_a_declared_class_are_healthy():
     day = real_day(3, faults={"is_mag": 0.006})
     assert [day.calibrated(ct_class=each).status for each in (None, "1")] == ["ambiguous", "healthy"]
+
+
+def test_only_cts_that_are_seen_to_match_narrow_b():
+    short = Line(kv=500, r_ohm=0.3, x_ohm=4, b_us=50)
+
+    def b_with_curves(sending, receiving):
+        def edit(phasors):
+            for row, size in ((IS, sending), (IR, receiving)):
+                curve = np.maximum(np.abs(phasors[row]) / np.abs(phasors[IS]).max(), 0.05) ** -0.35
+                phasors[row] *= 1 - size * (1 - 1j) * (curve - curve.mean())
+
+        return run(line=short, load="swing", edit=edit).estimate.line["b_us"]
+
+    matched, apart = b_with_curves(1e-3, 1e-3), b_with_curves(2e-3, 0)
+    assert holds(matched, short.b_us)
+    assert holds(apart, short.b_us)
+    assert matched.high - matched.low < 0.5 * (apart.high - apart.low)
 
 
 def test_a_long_recording_without_noise_is_exact():

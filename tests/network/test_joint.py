@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -127,6 +128,15 @@ def test_two_against_two_stays_ambiguous_until_trust_or_a_majority(error):
     assert "no_majority" in codes(outcome.results["ab"])
     assert statuses(network("ab ac", errs=errs, trust={"ab": ("vr",)})) == ["biased"] * 2
     assert statuses(network("ab ac bd", errs=errs)) == ["biased", "biased", "healthy"]
+
+
+@pytest.mark.parametrize(
+    ("buses", "count", "ratio"), [("bcdef", 4, 1.03), ("bcdef", 5, 1.02), ("bcdefg", 4, 1.02)]
+)
+def test_several_vts_that_err_alike_are_outvoted(buses, count, ratio):
+    names = list(map("".join, combinations(buses, 2)))
+    errs = dict.fromkeys(names[::2][:count], (ratio, 1, 1, 1))
+    assert accused(network(" ".join(names), errs=errs)) == {(name, "vs_mag") for name in errs}
 
 
 def test_one_wrong_ratio_at_both_ends_is_found_by_the_neighbours():

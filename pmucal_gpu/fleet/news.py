@@ -14,7 +14,7 @@ from pmucal_gpu.fleet.line_files import LineLabel
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME
 from pmucal_gpu.report.fleet_page import day_of
 from pmucal_gpu.result import SURE, SUSPECT, Bias
-from pmucal_gpu.store.nights import DAY_S, Fault, History, LineState, News, NewsCode, Night, Staleness
+from pmucal_gpu.store.nights import DAY_S, Fault, History, LineState, Mark, News, NewsCode, Night, Staleness
 
 # The least probability of a fault at which a channel is a candidate.
 _CANDIDATE = 0.05
@@ -33,10 +33,7 @@ def news_of_night(state: LineState, label: LineLabel, night: Night, run: int) ->
     """A line's first recording only sets what later ones are compared with."""
     first_end_s = night.end_s if state.first_end_s is None else state.first_end_s
     marks = merged(state.marks, label.marks)
-    news = [
-        News(line=label.name, code=mark.kind, channels=mark.channels, message=mark.description)
-        for mark in marks[len(state.marks) :]
-    ]
+    news = [news_of_mark(label.name, mark) for mark in marks[len(state.marks) :]]
     faults, fault_news = _faults(state, label, night)
     if night.end_s == first_end_s:
         news = [item for item in fault_news if item.code == "cleared"]
@@ -45,6 +42,10 @@ def news_of_night(state: LineState, label: LineLabel, night: Night, run: int) ->
     arrival_run = state.arrival_run if night.end_s == state.end_s else run
     state = replace(state, first_end_s=first_end_s, end_s=night.end_s, arrival_run=arrival_run)
     return replace(state, told=label.key, faults=faults, marks=marks), news
+
+
+def news_of_mark(name: str, mark: Mark) -> News:
+    return News(line=name, code=mark.kind, channels=mark.channels, message=mark.description)
 
 
 def _faults(state: LineState, label: LineLabel, night: Night) -> tuple[dict[str, Fault], list[News]]:

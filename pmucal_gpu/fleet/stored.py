@@ -19,7 +19,7 @@ from pmucal_gpu.fleet.folder import Catalogue, Folder, Listing, claimed, file_st
 from pmucal_gpu.fleet.following import merged
 from pmucal_gpu.fleet.job import failed_result
 from pmucal_gpu.fleet.line_files import LineFiles, LineLabel, read_label
-from pmucal_gpu.fleet.news import is_future, news_of_night
+from pmucal_gpu.fleet.news import is_future, news_of_mark, news_of_night
 from pmucal_gpu.report.overview import FleetRow
 from pmucal_gpu.report.summary import csv_row, history_cells
 from pmucal_gpu.result import Result
@@ -123,6 +123,12 @@ class StoredFleet:
             label = self.good_label(name)
             if label and label.night and label.key != self.states[name].told:
                 state, news = news_of_night(self.states[name], label, label.night, self.run)
+                # A run that catches up on several nights tells a drift as it stands on the last.
+                for before, now in zip(self.states[name].marks, state.marks, strict=False):
+                    if before != now:
+                        self.archive.revise_news(
+                            self.run, news_of_mark(name, before), news_of_mark(name, now)
+                        )
                 self.update(name, **vars(state))
                 self.tell(*news)
         self.commit()

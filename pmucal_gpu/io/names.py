@@ -139,7 +139,7 @@ def end_name(stem: str) -> str:
 
 
 def unit_of(text: str) -> str:
-    return _UNITS.get(text.strip("()[] ").lower(), "")
+    return _UNITS.get(text.strip("()[] ").replace(" ", "").lower(), "")
 
 
 def fits(unit: str, quantity: str, part: str) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import fields, replace
 
 from pmucal_gpu.checks.inspection import FileView, Inspection, PhasorView, TerminalView, Timing
 from pmucal_gpu.checks.matching import Match
-from pmucal_gpu.common.text import moment, printable
+from pmucal_gpu.common.text import counted, moment, printable
 from pmucal_gpu.io.names import ENDS
 from pmucal_gpu.options.source import Source
 
@@ -80,8 +80,9 @@ def _file_lines(view: FileView) -> Iterator[str]:
 
 def _timing_lines(timing: Timing) -> Iterator[str]:
     start, end = (moment(seconds, timing.dated) for seconds in (timing.start_s, timing.end_s))
-    yield f"Rate: {timing.rate_hz:g} frames a second"
-    yield f"Span: {timing.frames:,} frames from {start} to {end}"
+    if timing.rate_hz:
+        yield f"Rate: {timing.rate_hz:g} frames a second"
+    yield f"Span: {counted(timing.frames, 'frame')} from {start} to {end}"
     gaps = "; ".join(f"{length:.4g} s after {moment(at, timing.dated)}" for at, length in timing.longest_gaps)
     yield f"Gaps: {timing.gaps:,}, {timing.missing_s:.4g} s in all. Longest: {gaps}" if gaps else "Gaps: none"
     if timing.dropped:

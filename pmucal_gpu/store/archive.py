@@ -122,6 +122,11 @@ class Archive:
         for item in news:
             self._sql("INSERT INTO news VALUES (?, ?, ?)", (run, time_s, json.dumps(encode(item))))
 
+    def revise_news(self, run: int, told: News, revised: News) -> None:
+        """Only if this run told it."""
+        old, new = (json.dumps(encode(item)) for item in (told, revised))
+        self._sql("UPDATE news SET item = ? WHERE run = ? AND item = ?", (new, run, old))
+
     def news(self, run: int, since_s: float) -> tuple[list[News], list[News]]:
         """That of one run, and that of the runs before it since a time, each in the order of telling."""
         query = "SELECT run, item FROM news WHERE run = ?1 OR run < ?1 AND time_s >= ?2 ORDER BY rowid"

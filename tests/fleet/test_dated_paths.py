@@ -64,6 +64,14 @@ def test_one_run_catches_up_as_if_it_had_run_each_night(site, network):
     assert outcome(site.out, news=False) == nightly
 
 
+def test_a_run_that_catches_up_tells_a_drift_as_it_stands_on_the_last_night(tmp_path):
+    site = Site(tmp_path, "a", file="{date}/{name}.csv")
+    for night in range(1, 8):
+        site.export(night, vs_mag=0.001 * night)
+    (drift,) = (item for item in site.run().news if item.code == "drift")
+    assert "drifted down by 0.60%" in drift.message
+
+
 def test_only_what_the_archive_lacks_is_run(site, calibrations):
     def redone():
         calibrations.clear()

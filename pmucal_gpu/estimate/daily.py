@@ -39,8 +39,7 @@ _CT_EXPONENT, _CT_SHARE, _CT_EXPONENT_SD, _LIGHTEST_LOAD = -0.35, 0.45, 0.25, 0.
 # Its sign is known, as the magnetising current causes it. Mean and spread are each this much of its size.
 _CT_EXPECTED = 0.7
 _SMALLEST_CT_A = 1000.0
-# How far the curves of matched CTs differ, as a share of what others do.
-_MATCHED_SHARE = 0.1
+_FLAT_SHARE = 0.05
 # Of a failing instrument's course through the recording: its slope, its bend and its twist.
 _FAILING = (0.005, 0.001, 0.0005)
 
@@ -102,18 +101,9 @@ def ct_error_against_load(load: Floats, settings: Settings) -> Term:
     )
 
 
-def matched_cts(each_apart: Term) -> tuple[Term, Term]:
-    """CTs of one make and burden, or with no iron core: how far each parts from one curve, and that curve."""
-    # The patterns are every CT's ratio, and then every CT's angle.
-    first = [0, len(each_apart.patterns) // 2]
-    curve = Gain(
-        name="ct_curve_in_common",
-        patterns=np.add.reduceat(each_apart.patterns, first),
-        shapes=each_apart.shapes.mean(axis=0),
-        mean=np.asarray(each_apart.mean)[:, first],
-        sd=np.asarray(each_apart.sd)[:, first],
-    )
-    return replace(each_apart, mean=0.0, sd=_MATCHED_SHARE * each_apart.sd), curve
+def flat_cts(curves: Term) -> Term:
+    """The same for CTs whose error hardly follows the load, as with a light burden or no iron core."""
+    return replace(curves, mean=_FLAT_SHARE * curves.mean, sd=_FLAT_SHARE * curves.sd)
 
 
 def shared_ct_error(load: Floats, settings: Settings) -> Term:

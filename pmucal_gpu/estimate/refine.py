@@ -8,7 +8,7 @@ from pmucal_gpu.estimate.daily import (
     CT_CURVES,
     daily_terms,
     failing_instruments,
-    matched_cts,
+    flat_cts,
     rain,
     varying_load,
 )
@@ -46,8 +46,8 @@ from pmucal_gpu.result import Evidence, Likelihood
 _OFFSET_MARGIN = 6.0
 # In log evidence, for a term that few recordings need.
 _RARE_MARGIN = 5.0
-# About one line in four is taken to have matched CTs.
-_MATCHED_MARGIN = 1.0
+# About one line in six is taken to have flat CTs.
+_FLAT_MARGIN = 1.6
 _USUAL_FREQUENCY_HZ = 60.0
 # Further than this from where it was made linear, a fit is made linear again.
 _LINEAR_RANGE = 0.02
@@ -88,7 +88,7 @@ def analyse(
         daily = daily_terms(points, line, sizes, settings) + [failing_instruments(points)] * drifting
         fit = search.add_steps(converge(fit.model.having([*daily, *rain(points, left, sizes)]), fit))
         fit = _with_rare_term(fit, [failing_instruments(points), varying_load(points, left)])
-        fit = _with_matched_cts(fit)
+        fit = _with_flat_cts(fit)
     if settings.bias_model == "auto" and _favours_offsets(fit, line, settings):
         return analyse(seen, line, replace(settings, bias_model="offset"), frequency_hz, drifting=drifting)
     fit = fit.believing(line_terms(line, sizes, settings, seen.fine.phase_count))
@@ -156,13 +156,12 @@ def _with_rare_term(fit: Fit, rare: list[Term]) -> Fit:
     return richer if richer.log_evidence > plain.log_evidence + _RARE_MARGIN else fit
 
 
-def _with_matched_cts(fit: Fit) -> Fit:
-    """Where the CTs' curves are seen to agree, room for a difference would only blur B and hide angles."""
+def _with_flat_cts(fit: Fit) -> Fit:
+    """Where the CTs are seen to have no curve, room for one would only blur B and hide faulty angles."""
     if CT_CURVES not in fit.model:
         return fit
-    apart, curve = matched_cts(fit.model[CT_CURVES])
-    matched = fit.extended([curve]).believing([apart])
-    return matched if matched.log_evidence > fit.log_evidence + _MATCHED_MARGIN else fit
+    flat = fit.believing([flat_cts(fit.model[CT_CURVES])])
+    return flat if flat.log_evidence > fit.log_evidence + _FLAT_MARGIN else fit
 
 
 def _bias_model(settings: Settings) -> BiasModel:

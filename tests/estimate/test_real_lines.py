@@ -49,7 +49,7 @@ def test_cts_of_a_declared_class_are_healthy():
     assert [day.calibrated(ct_class=each).status for each in (None, "1")] == ["ambiguous", "healthy"]
 
 
-def test_only_cts_that_are_seen_to_match_narrow_b():
+def test_only_cts_that_are_seen_to_be_flat_narrow_b():
     short = Line(kv=500, r_ohm=0.3, x_ohm=4, b_us=50)
 
     def b_with_curves(sending, receiving):
@@ -60,10 +60,11 @@ def test_only_cts_that_are_seen_to_match_narrow_b():
 
         return run(line=short, load="swing", edit=edit).estimate.line["b_us"]
 
-    matched, apart = b_with_curves(1e-3, 1e-3), b_with_curves(2e-3, 0)
-    assert holds(matched, short.b_us)
-    assert holds(apart, short.b_us)
-    assert matched.high - matched.low < 0.5 * (apart.high - apart.low)
+    flat, curved = b_with_curves(0, 0), b_with_curves(2e-3, 0)
+    assert holds(flat, short.b_us)
+    assert holds(curved, short.b_us)
+    assert holds(b_with_curves(1e-3, 1e-3), short.b_us)
+    assert flat.high - flat.low < 0.5 * (curved.high - curved.low)
 
 
 def test_a_long_recording_without_noise_is_exact():

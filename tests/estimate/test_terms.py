@@ -39,7 +39,6 @@ def every_term(phasing, bias_model):
         *daily.rain(points, left, sizes),
     ]
     model = model.having([*daily.daily_terms(points, line, sizes, settings), *rare])
-    model = model.having(daily.matched_cts(model[daily.CT_CURVES]))
     model = model.having(
         term for each in suspects.candidates(model, line, sizes, settings) for term in each.terms
     )

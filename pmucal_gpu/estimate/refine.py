@@ -157,8 +157,11 @@ def _with_rare_term(fit: Fit, rare: list[Term]) -> Fit:
 
 
 def _with_flat_cts(fit: Fit) -> Fit:
-    """Where the CTs are seen to have no curve, room for one would only blur B and hide faulty angles."""
-    if CT_CURVES not in fit.model:
+    """Where the CTs are seen to have no curve, room for one would only blur B and hide faulty angles.
+
+    Three phases show those angles anyway, and six slight curves pass too easily for none.
+    """
+    if CT_CURVES not in fit.model or fit.model.points.phase_count > 1:
         return fit
     flat = fit.believing([flat_cts(fit.model[CT_CURVES])])
     return flat if flat.log_evidence > fit.log_evidence + _FLAT_MARGIN else fit

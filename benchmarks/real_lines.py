@@ -25,6 +25,7 @@ Targets = dict[str, tuple[float | None, float | None]]
 
 # Coverage that is bounded from both sides needs more lines than the rest.
 _LINES = dict.fromkeys(("day", "three_hours", "quiet"), 150)
+_LINES |= dict.fromkeys(("abc", "abc_lopsided", "abc_vt", "abc_ct"), 100)
 _HOLD: Targets = {f"{axis} holds, %": (90, 99.5) for axis in AXES}
 _HARDER: Targets = {"healthy, %": (85, None), "biased, %": (None, 2)}
 _DECLARED: Targets = {"healthy, %": (90, None), "median X error, %": (None, 0.15)}

@@ -38,6 +38,13 @@ class _Vectors:
         self._builder = builder
         self._work = context.make_array(work_type)(context, builder, work).data
 
+    def align_stack(self) -> None:
+        """Or a vector that LLVM spills may straddle a page of a thread's stack, which triples the time."""
+        slot = cgutils.alloca_once(self._builder, _FLOATS)
+        slot.align = 4 * LANES
+        # An empty instruction that takes the slot's address keeps it from being optimised away.
+        self._builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
+
     def spread(self, value: Any) -> Any:
         vector = self._builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _INT(0))
         return self._builder.shuffle_vector(vector, vector, _INTS(None))
@@ -86,6 +93,7 @@ def _any_few_outliers(_: Any, work: Any, vectors: Any, allowed: Any) -> Any:
 
     def write(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         v = _Vectors(context, builder, work, arguments[0])
+        v.align_stack()
         firsts, changes = v.load(_FIRST), v.load(_CHANGE)
         all_out = cgutils.alloca_once_value(builder, _INTS([-1] * LANES))
         steps = cgutils.alloca_once_value(builder, _FLOATS(list(range(LANES))))

@@ -42,8 +42,9 @@ from pmucal_gpu.fleet.following import follow
 from pmucal_gpu.fleet.line_files import Origin, label_of
 from pmucal_gpu.fleet.manifest import Entry, read_manifest
 from pmucal_gpu.fleet.stored import opened_fleet
+from pmucal_gpu.result import DAY_S
 from pmucal_gpu.simulate.fleet import write_demo_fleet
-from pmucal_gpu.store.nights import DAY_S, History
+from pmucal_gpu.store.nights import History
 
 # Lines in the sample, by their phases: enough that a run's fixed costs are not taken for a line's.
 SAMPLES = {1: 10, 3: 5}

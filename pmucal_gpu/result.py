@@ -18,6 +18,8 @@ Status = Literal["healthy", "biased", "ambiguous", "insufficient_data", "model_m
 # A channel is named as faulty from the first `p_fault`, and shown as a suspect from the second.
 SURE = 0.9
 SUSPECT = 0.25
+# Rates of drift are by the day.
+DAY_S = 86400.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,18 +10,28 @@ from typing import Self
 import numpy as np
 
 from pmucal_gpu.common.arrays import Complexes, Flags, Integers
-from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS
+from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS, end_of
 from pmucal_gpu.model.corrections import corrected
 from pmucal_gpu.model.line import Line, phasor_bases
 from pmucal_gpu.model.recording import Frames, Rotation, balanced_phases, positive_sequence
 from pmucal_gpu.options.settings import BiasModel
-from pmucal_gpu.result import SURE, SUSPECT, Change, Estimate, Explanation, Result, Span, Window
+from pmucal_gpu.result import DAY_S, SURE, SUSPECT, Change, Estimate, Explanation, Result, Span, Window
 
 # Seconds since 1970 are coarser than a stamp, and the first frame after a step must not fall before it.
 _SLACK_S = 1e-4
-_DAY_S = 86400
 # A drift is followed in this many stairs.
 _STAIRS = 32
+
+
+@dataclass(frozen=True)
+class _Spell:
+    """The time over which one change happened."""
+
+    change: Change
+    began_s: float
+    over_s: float
+    # The channel or clock whose drift can be followed, if any.
+    drifter: str | None
 
 
 @dataclass(frozen=True)
@@ -48,10 +58,15 @@ class Schedule:
 
     @classmethod
     def of(cls, result: Result, estimate: Estimate, chosen: Explanation) -> Self:
-        spells = [_edges(change, result.windows) for change in result.changes if change.channels]
-        edges = sorted({edge for spell in spells for edge in np.linspace(*spell, _STAIRS + 1).tolist()})
+        spells = [
+            _Spell(change, *_edges(change, result.windows), _drifter(change, estimate, chosen))
+            for change in result.changes
+            if change.channels
+        ]
+        stairs = (np.linspace(spell.began_s, spell.over_s, _STAIRS + 1).tolist() for spell in spells)
+        edges = sorted({edge for each in stairs for edge in each})
         periods = [
-            _period(start, stop, result, estimate, chosen)
+            _period(start, stop, spells, result.windows, chosen)
             for start, stop in pairwise([-math.inf, *edges, math.inf])
         ]
         return cls(periods, result.reference, estimate.bias_model)
@@ -117,56 +132,57 @@ def _edges(change: Change, windows: Sequence[Window]) -> tuple[float, float]:
         start_s = (span.start_s + span.end_s) / 2 if change.time_s is None else change.time_s
         if not change.rate_per_day:
             return start_s, (last.start_s + last.end_s) / 2
-        return start_s, start_s + _DAY_S * change.size / change.rate_per_day
+        return start_s, start_s + DAY_S * change.size / change.rate_per_day
     if change.time_s is None:
         return span.start_s, span.end_s + 2 * _SLACK_S
     return change.time_s, change.time_s
 
 
-def _period(start_s: float, stop_s: float, result: Result, estimate: Estimate, chosen: Explanation) -> Period:
+def _period(
+    start_s: float, stop_s: float, spells: Sequence[_Spell], windows: Sequence[Window], chosen: Explanation
+) -> Period:
     """A window misjudges a bias that moves within it, so a drift is taken as a straight line."""
-    bias, moved, bounds = dict(chosen.bias), set(), [-math.inf, math.inf]
-    for change in (change for change in result.changes if change.channels):
-        began_s, over_s = _edges(change, result.windows)
-        drifter = _drifter(change, estimate, chosen) if change.kind == "drift" else None
-        bounds += [] if drifter else [began_s, over_s]
-        if start_s < over_s and drifter:
-            to_come = change.size * np.interp((start_s + stop_s) / 2, (began_s, over_s), (1, 0))
-            for name in _moved([drifter], chosen):
-                if CHANNEL_BY_NAME[name].end == _end(drifter):
-                    bias[name] -= to_come if _end(drifter) == "s" else -to_come
-        elif start_s < over_s:
-            moved |= {*_moved(change.channels, chosen)}
-    from_s, to_s = max(at for at in bounds if at <= start_s), min(at for at in bounds if at >= stop_s)
-    changing = [_edges(change, result.windows) for change in result.changes if change.channels]
-    windows = [
+    bias, moved = dict(chosen.bias), set()
+    for spell in (spell for spell in spells if start_s < spell.over_s):
+        if spell.drifter:
+            share = np.interp((start_s + stop_s) / 2, (spell.began_s, spell.over_s), (1, 0))
+            to_come = spell.change.size * share
+            for name in _moved_at_its_end(spell.drifter, chosen):
+                bias[name] -= to_come if end_of(spell.drifter) == "s" else -to_come
+        else:
+            moved |= {*_moved(spell.change.channels, chosen)}
+    bounds = [at for spell in spells if not spell.drifter for at in (spell.began_s, spell.over_s)]
+    from_s = max((at for at in bounds if at <= start_s), default=-math.inf)
+    to_s = min((at for at in bounds if at >= stop_s), default=math.inf)
+    steady = [
         window
-        for window in result.windows
+        for window in windows
         if from_s - _SLACK_S <= window.span.start_s <= window.span.end_s < to_s
         and window.status in ("healthy", "biased", "ambiguous")
-        and (from_s, to_s) not in changing
+        and all((from_s, to_s) != (spell.began_s, spell.over_s) for spell in spells)
     ]
-    then = {name: _bias_then(name, windows) for name in bias if name in moved}
+    then = {name: _bias_then(name, steady) for name in bias if name in moved}
     unknown = tuple(name for name, value in then.items() if value is None)
-    drifting = any(began_s <= start_s < over_s for began_s, over_s in changing)
+    drifting = any(spell.began_s <= start_s < spell.over_s for spell in spells)
     return Period(start_s, bias | {name: value or 0.0 for name, value in then.items()}, unknown, drifting)
 
 
-def _drifter(drift: Change, estimate: Estimate, chosen: Explanation) -> str | None:
-    """If the drift made the fault, the candidate that the explanation blames. Else one that has no rival."""
-    now = (estimate.disagreement | (estimate.phases or estimate).disagreement).get(drift.quantity)
+def _drifter(change: Change, estimate: Estimate, chosen: Explanation) -> str | None:
+    """If a drift made the fault, the candidate that the explanation blames. Else one that has no rival."""
+    if change.kind != "drift":
+        return None
+    now = (estimate.disagreement | (estimate.phases or estimate).disagreement).get(change.quantity)
 
     def blame(mover: str) -> float:
-        own = [name for name in _moved([mover], chosen) if CHANNEL_BY_NAME[name].end == _end(mover)]
-        return min((abs(chosen.bias[name]) for name in own), default=0)
+        return min((abs(chosen.bias[name]) for name in _moved_at_its_end(mover, chosen)), default=0)
 
-    if now and abs(now.value - drift.size) < abs(drift.size) / 2:
-        return next((mover for mover in drift.channels if blame(mover) > abs(drift.size) / 2), None)
-    return drift.channels[0] if len(drift.channels) == 1 else None
+    if now and abs(now.value - change.size) < abs(change.size) / 2:
+        return next((mover for mover in change.channels if blame(mover) > abs(change.size) / 2), None)
+    return change.channels[0] if len(change.channels) == 1 else None
 
 
-def _end(mover: str) -> str:
-    return CLOCK_ENDS.get(mover) or CHANNEL_BY_NAME[mover].end
+def _moved_at_its_end(mover: str, chosen: Explanation) -> list[str]:
+    return [name for name in _moved([mover], chosen) if end_of(name) == end_of(mover)]
 
 
 def _moved(movers: Sequence[str], chosen: Explanation) -> list[str]:

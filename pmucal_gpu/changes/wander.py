@@ -15,8 +15,7 @@ from pmucal_gpu.common.arrays import Floats
 from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS
 from pmucal_gpu.options.settings import Settings
-
-DAY_S = 86400.0
+from pmucal_gpu.result import DAY_S
 
 # Standard deviations between recordings, of a set of three transformers and of one phase alone. A capacitive
 # VT follows the air by some 2e-5 a kelvin. A CT's are shares of its class limit.

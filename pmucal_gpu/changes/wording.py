@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 from pmucal_gpu.changes.observation import LINE_MOVERS
 from pmucal_gpu.changes.series import Series
 from pmucal_gpu.changes.shifts import Shift, channel_of, quantity_of, side
-from pmucal_gpu.changes.wander import DAY_S
 from pmucal_gpu.common.findings import Finding
 from pmucal_gpu.common.text import LINE_UNITS, counted, in_display_units, listed, moment
 from pmucal_gpu.diagnosis.names import Names, kind_of, sentence
 from pmucal_gpu.estimate.faults import channels_moved
 from pmucal_gpu.model.accuracy import class_limits
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CHANNELS, CLOCK_ENDS, is_angle
-from pmucal_gpu.result import Change
+from pmucal_gpu.result import DAY_S, Change
 
 # Series capacitors take from a tenth to three quarters of a line's X.
 _LEAST_COMPENSATION = math.log(1 / 0.9)

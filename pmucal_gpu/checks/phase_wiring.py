@@ -168,14 +168,15 @@ def _current_faults(phases: Phases, line: Line) -> list[_Fault]:
     """However uneven the load, what enters a phase at one end leaves it at the other."""
     rotation = rotation_of(phases["vs"])
     conventions = [_flipped(phases, flip) for flip in _CONVENTIONS]
-    for given in conventions:
-        if _balance_misfits(given, line).max() < 1:
+    misfits = [_balance_misfits(given, line).max() for given in conventions]
+    for given, misfit in zip(conventions, misfits, strict=True):
+        if misfit < 1:
             return _uneven_load(CURRENTS, _through(given), rotation, line)
     suspects = [*_rewirings(("is",)), *_rewirings(("ir",)), *_rewirings(CURRENTS)]
     tried = [(fault, fault.undone(given)) for given, fault in product(conventions, suspects)]
     tried += [pair for given in conventions for pair in _wrong_ratios(given)]
     # A mend must do more than bring a misfit just within bounds.
-    bound = min(1, *(_balance_misfits(given, line).max() / 2 for given in conventions))
+    bound = min(1, *(misfit / 2 for misfit in misfits))
     fitting = [
         (fault, _unevenness(mended), _misfit(mended, line, [(), CURRENTS]).cost)
         for fault, mended in tried

@@ -1,7 +1,7 @@
 """What a fit says of the biases, once every other term is integrated out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -99,13 +99,6 @@ def readings_of(likelihood: Likelihood) -> list[Reading]:
         target = np.concatenate([likelihood.target, -unbalance.offset / sd])
         readings.append(Reading(factor, target, float(np.log(share) - np.log(sd).sum())))
     return readings
-
-
-def with_rows(likelihood: Likelihood, rows: Floats, target: Floats) -> Likelihood:
-    """With the further misfit `|rows @ bias - target|`."""
-    left, strength, right = np.linalg.svd(np.vstack([likelihood.factor, rows]), full_matrices=False)
-    target = left.T @ np.concatenate([likelihood.target, target])
-    return replace(likelihood, factor=strength[:, None] * right, target=target)
 
 
 def evidence_of(fit: Fit) -> Evidence:

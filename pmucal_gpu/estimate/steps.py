@@ -149,17 +149,17 @@ def _likeliest(
     )
     by_point = np.ascontiguousarray(explained.reshape(len(explained), -1, count).T)
     absorbed = summed(np.ascontiguousarray(effects.transpose(2, 0, 1)) @ by_point)
-    information = summed((effects**2).sum(axis=1).T).T - np.einsum("nmp,nmp->mn", absorbed, absorbed)
-    prior_sd = np.array([term.prior[1] for term in terms])
+    information = summed((effects**2).sum(axis=1).T) - np.einsum("nmp,nmp->nm", absorbed, absorbed)
+    prior_sd = np.concatenate([term.prior[1] for term in terms])
     precision = np.maximum(information, 0) + prior_sd**-2
-    size = -summed((effects * unexplained).sum(axis=1).T).T / precision
+    size = -summed((effects * unexplained).sum(axis=1).T) / precision
     log_odds = (size**2 * precision - np.log(precision * prior_sd**2)) / 2
-    mover, place = np.unravel_index(log_odds.argmax(), log_odds.shape)
+    place, mover = np.unravel_index(log_odds.argmax(), log_odds.shape)
     # What the model leaves unexplained besides the step counts as noise.
-    rest = (np.sum(unexplained**2) - size[mover, place] ** 2 * precision[mover, place]) / unexplained.size
-    log_odds = log_odds[:, place] / max(rest, 1.0)
+    rest = (np.sum(unexplained**2) - size[place, mover] ** 2 * precision[place, mover]) / unexplained.size
+    log_odds = log_odds[place] / max(rest, 1.0)
     names = list(movers)
-    if log_odds[mover] < _LEAST_LOG_ODDS or abs(size[mover, place]) < movers[names[mover]][1] / 2:
+    if log_odds[mover] < _LEAST_LOG_ODDS or abs(size[place, mover]) < movers[names[mover]][1] / 2:
         return None
     rivals = [at for at in np.argsort(-log_odds) if log_odds[at] > log_odds[mover] - _RIVAL_LOG_ODDS]
     return tuple(names[at] for at in rivals), np.arange(count) >= place + _MARGIN if state is None else state

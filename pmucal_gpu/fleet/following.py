@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 
 from pmucal_gpu.fleet.fingerprint import Fingerprint
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME
-from pmucal_gpu.result import Change, Result, Span
-from pmucal_gpu.store.nights import DAY_S, History, Mark, Night, packed_values
+from pmucal_gpu.result import DAY_S, Change, Result, Span
+from pmucal_gpu.store.nights import History, Mark, Night, packed_values
 
 _CHANNEL_OF = {channel.disagreement: channel for channel in CHANNEL_BY_NAME.values()}
 

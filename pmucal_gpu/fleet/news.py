@@ -13,8 +13,8 @@ from pmucal_gpu.fleet.following import merged, same_quantity
 from pmucal_gpu.fleet.line_files import LineLabel
 from pmucal_gpu.model.channels import CHANNEL_BY_NAME
 from pmucal_gpu.report.fleet_page import day_of
-from pmucal_gpu.result import SURE, SUSPECT, Bias
-from pmucal_gpu.store.nights import DAY_S, Fault, History, LineState, Mark, News, NewsCode, Night, Staleness
+from pmucal_gpu.result import DAY_S, SURE, SUSPECT, Bias
+from pmucal_gpu.store.nights import Fault, History, LineState, Mark, News, NewsCode, Night, Staleness
 
 # The least probability of a fault at which a channel is a candidate.
 _CANDIDATE = 0.05

@@ -16,8 +16,9 @@ from pmucal_gpu.report.fleet_page import fleet_page
 from pmucal_gpu.report.overview import FleetRow, overview_of, ranked
 from pmucal_gpu.report.summary import header_row, history_cells, summary_csv
 from pmucal_gpu.report.trend import NIGHTS_SHOWN, trend_of
+from pmucal_gpu.result import DAY_S
 from pmucal_gpu.store.files import write_whole
-from pmucal_gpu.store.nights import DAY_S, News, Staleness
+from pmucal_gpu.store.nights import News, Staleness
 
 _EARLIER_NEWS_S = 7 * DAY_S
 

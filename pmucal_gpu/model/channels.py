@@ -91,6 +91,11 @@ def channel_label(name: str) -> str:
     return f"{channel.instrument.capitalize()}{phase} {'angle' if channel.is_angle else 'magnitude'}"
 
 
+def end_of(fault: str) -> str:
+    """Of a channel, or of a clock."""
+    return CLOCK_ENDS.get(fault) or CHANNEL_BY_NAME[fault].end
+
+
 def trusted_channels(names: Iterable[str]) -> frozenset[str]:
     """Expand instruments (`vs`), phases (`vs_a`) and channels (`vs_mag`) to the channels that they cover."""
     if isinstance(names, str):

@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from pmucal_gpu.common.arrays import Flags, Floats, Integers
 from pmucal_gpu.estimate.daily import ct_error_sd
 from pmucal_gpu.model.accuracy import class_limits
-from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS, trusted_channels
+from pmucal_gpu.model.channels import CHANNEL_BY_NAME, CLOCK_ENDS, end_of, trusted_channels
 from pmucal_gpu.network.fronts import NO_BUS
 from pmucal_gpu.network.members import End, Member, compared_phases
 
@@ -44,7 +44,7 @@ class Instruments:
         self.healthy, self.faulty, self.gross = (
             gathered(name, _TREND_SD) for name in ("healthy", "faulty", "gross")
         )
-        buses = [member.buses[side] for member in members for side in _sides(member.faults.names)]
+        buses = [member.buses[end_of(fault)] for member in members for fault in member.faults.names]
         numbers = {bus: number for number, bus in enumerate(dict.fromkeys(buses))}
         self.bus = np.array([*(numbers[buses[variable]] for variable in used), *[NO_BUS] * len(_TRENDS)])
         self.possible = self.chance > 0
@@ -102,8 +102,3 @@ def _moved_by_trends(channels: tuple[str, ...]) -> Flags:
     return np.array(
         [[not channel.is_voltage and channel.part == part for part in _TRENDS] for channel in each]
     )
-
-
-@lru_cache
-def _sides(faults: tuple[str, ...]) -> list[str]:
-    return [CLOCK_ENDS.get(fault) or CHANNEL_BY_NAME[fault].end for fault in faults]

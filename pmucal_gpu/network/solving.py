@@ -79,15 +79,16 @@ def _propagate(island: Island, progress: Progress) -> Solution:
         cavity_precision = np.maximum(1 / found.variance - precision, 1.0)
         cavity_shift = found.mean / found.variance - shift
         mean, variance, centred_variance = _tilted(weights, variances, cavity_precision, cavity_shift)
+        # A prior with two humps may ask for a negative precision, which would break the factorisation.
+        wanted = 1 / (variance if is_near else centred_variance) - cavity_precision
+        wanted = np.maximum(wanted, _WIDEST_SITE_SD**-2)
         if is_near:
-            # A prior with two humps may ask for a negative precision, which would break the factorisation.
-            wanted = np.maximum(1 / variance - cavity_precision, _WIDEST_SITE_SD**-2)
             # Precisions span eight decades, so they are damped as logarithms; the shift then keeps the mean.
             precision = precision**_DAMPING * wanted ** (1 - _DAMPING)
             mean = _DAMPING * found.mean + (1 - _DAMPING) * mean
             shift = mean * (precision + cavity_precision) - cavity_shift
         else:
-            precision = np.maximum(1 / centred_variance - cavity_precision, _WIDEST_SITE_SD**-2)
+            precision = wanted
         before, found = found, island.gaussian.solve(precision, shift)
         sd = np.sqrt(found.variance)
         moved = np.maximum(np.abs(found.mean - before.mean), np.abs(sd - np.sqrt(before.variance)))

@@ -11,7 +11,8 @@ from pmucal_gpu.network.types import NetworkSummary
 from pmucal_gpu.report.network_map import neighbourhoods, whole_network
 from pmucal_gpu.report.overview import FleetRow, end_of, instrument_of
 from pmucal_gpu.report.rendering import render
-from pmucal_gpu.store.nights import DAY_S, News
+from pmucal_gpu.result import DAY_S
+from pmucal_gpu.store.nights import News
 
 MOST_LINES_LISTED = 15
 _MOST_NEWS_LISTED = 40

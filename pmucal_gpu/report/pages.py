@@ -14,9 +14,9 @@ from pmucal_gpu.report.charts import Bar, class_chart, residual_charts
 from pmucal_gpu.report.overview import overview_of
 from pmucal_gpu.report.readings import Readings
 from pmucal_gpu.report.rendering import render
-from pmucal_gpu.result import Estimate, Interval, Result, Scan
+from pmucal_gpu.result import DAY_S, Estimate, Interval, Result, Scan
 from pmucal_gpu.store.files import write_whole
-from pmucal_gpu.store.nights import DAY_S, History
+from pmucal_gpu.store.nights import History
 
 
 def write_report(result: Result, path: str | os.PathLike[str]) -> None:

@@ -23,8 +23,8 @@ from pmucal_gpu.model.channels import (
 from pmucal_gpu.report.readings import as_errors
 from pmucal_gpu.report.svg import Axis, Chart, Tick, axis_over
 from pmucal_gpu.report.words import disagreement_label, part_label, transformer_label
-from pmucal_gpu.result import Change, OverTime, Result
-from pmucal_gpu.store.nights import DAY_S, History, Mark
+from pmucal_gpu.result import DAY_S, Change, OverTime, Result
+from pmucal_gpu.store.nights import History, Mark
 
 _SMALL = (270, 160)
 _MOST_POINTS = 40

@@ -15,7 +15,6 @@ NewsCode = Literal["new_fault", "step", "drift", "failed", "stale", "cleared"]
 # A line lags the rest of its fleet, or a run brought it nothing new.
 Staleness = Literal["", "lagging", "waiting"]
 
-DAY_S = 86400.0
 # The rows of `Night.values`. Archives hold them in this order, so add only at the end.
 _BALANCED = ("r_ohm", "x_ohm", "b_us", *DISAGREEMENTS, *CHANNELS)
 _ROWS = {name: row for row, name in enumerate((*_BALANCED, *PHASE_DISAGREEMENTS, *PHASE_CHANNELS))}

@@ -7,10 +7,11 @@ import numpy as np
 
 from pmucal_gpu import Settings, calibrate
 from pmucal_gpu.model.recording import Frames, Recording, Terminal
+from pmucal_gpu.result import DAY_S
 from pmucal_gpu.simulate.day import Day, example_day
 from pmucal_gpu.simulate.plain import Scenario, simulate
 from pmucal_gpu.simulate.weather import Period
-from pmucal_gpu.store.nights import DAY_S, History, Mark, Night, packed_values
+from pmucal_gpu.store.nights import History, Mark, Night, packed_values
 
 BASE = Scenario(frames=300, noise=1e-4)
 START_NS = 1_767_225_600 * 10**9  # 2026-01-01

@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pmucal_gpu.report.pages import line_page
-from pmucal_gpu.store.nights import DAY_S, History, packed_values
+from pmucal_gpu.result import DAY_S
+from pmucal_gpu.store.nights import History, packed_values
 from tests.report.samples import history, sample
 
 FAULTY_VT = "#nights figure:has-text('VT at OAK: ratio')"

@@ -3,8 +3,9 @@ import itertools
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pmucal_gpu.result import DAY_S
 from pmucal_gpu.store.archive import opened_archive
-from pmucal_gpu.store.nights import DAY_S, History, Night
+from pmucal_gpu.store.nights import History, Night
 
 _FOLDERS = itertools.count()
 

@@ -154,14 +154,15 @@ def digital_columns(channels: Sequence[Any]) -> list[DigitalColumn]:
     by_schema = any(words(channel.name)[-1:] == ("dtvld",) for channel in channels)
     numbers = [_bit_number(channel.name) for channel in channels]
     # Some writers count the bits from 1.
-    lowest = int(16 in numbers and 0 not in numbers)
+    if 16 in numbers and 0 not in numbers:
+        numbers = [None if number is None else number - 1 for number in numbers]
     found: list[DigitalColumn] = []
     status_words: list[dict[int, int]] = []
     time_code: dict[int, int] = {}
     for at, channel in enumerate(channels):
         if code := re.fullmatch(r"TQ_CNT([0-3])", channel.name.upper()):
             time_code[at] = int(code[1])
-        elif (place := _status_bit(channel.ph, channel.name, by_schema, lowest)) is not None:
+        elif (place := _status_bit(channel.ph, channel.name, by_schema, numbers[at])) is not None:
             if not status_words or place in status_words[-1].values():
                 status_words.append({})
             status_words[-1][at] = place
@@ -184,10 +185,10 @@ def _bit_number(name: str) -> int | None:
     return (int(numbered[1]) if numbered[1] else int(numbered[2], 16)) if numbered else None
 
 
-def _status_bit(phase: str, name: str, by_schema: bool, lowest: int) -> int | None:
+def _status_bit(phase: str, name: str, by_schema: bool, number: int | None) -> int | None:
     if re.fullmatch(r"S[0-9A-F]", phase.upper()):
         return int(phase[1], 16)
-    if (number := _bit_number(name)) is not None:
-        return number - lowest
+    if number is not None:
+        return number
     names, last = _BIT_NAMES.lower().split(), "".join(words(name)[-1:])
     return names.index(last) if by_schema and last in names else None

@@ -67,7 +67,8 @@ def _looks_like_flag(column: Column, sample: Sampler, at: int) -> bool:
     names = [word for text in (column.name, *column.notes[:4]) for word in words(text)]
     if signal_of(column.name).quantity or time_role(column.name) or any(map(_MEASURED.fullmatch, names)):
         return False
-    values = {*sample(at)[np.isfinite(sample(at))]}
+    first = sample(at)
+    values = {*first[np.isfinite(first)]}
     return 0 < len(values) < 4 and values <= _ONE_BIT and not any(map(_EQUIPMENT.fullmatch, names))
 
 
